@@ -1,0 +1,183 @@
+"""Single-hadron energies on the lattice, Omega(k)."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qcjax.errors import InputError
+from qcjax.kinematics.leaves import Real, UserFunction, is_traced, is_zero, real, require
+
+Vector: TypeAlias = Sequence[Real]
+"""Three components that broadcast against each other. Kept apart, they fuse into faster code."""
+
+Line: TypeAlias = Callable[[Array], tuple[Array, Array]]
+"""A function of the distance along a line that returns a value and its slope."""
+
+
+def dot(u: Vector, v: Vector) -> Real:
+    """The scalar product of two vectors."""
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+
+
+class Dispersion(eqx.Module):
+    """A hadron's energy as a function of its momentum, with the symmetry of the cube."""
+
+    mass: Real = eqx.field(converter=real)
+
+    def __check_init__(self) -> None:
+        require("mass", self.mass, lambda mass: mass > 0, "positive")
+
+    @abc.abstractmethod
+    def energy_squared(self, k: Vector, a: Real) -> Array:
+        """Omega^2 at the momentum whose three components are `k`."""
+
+    def energy(self, k: Any, a: Real) -> Array:
+        """Omega at momenta `k` of shape [..., 3] and lattice spacing `a`."""
+        k = jnp.asarray(k, dtype=float)
+        if k.shape[-1:] != (3,):
+            raise InputError(f"momenta must have shape [..., 3], not {list(k.shape)}")
+        return jnp.sqrt(self.energy_squared((k[..., 0], k[..., 1], k[..., 2]), a))
+
+    def along(self, origin: Vector, step: Vector, a: Real) -> Line:
+        """Omega^2 and its slope in t on the line k = origin + t step."""
+
+        def value(t: Array) -> Array:
+            return self.energy_squared([o + t * s for o, s in zip(origin, step, strict=True)], a)
+
+        return lambda t: jax.jvp(value, (t,), (jnp.ones_like(t),))
+
+    def simplified(self, a: Real) -> "Dispersion":
+        """The same relation as a `Continuum`, if it is known to have no artefacts."""
+        return Continuum(self.mass) if is_zero(a) else self
+
+
+class Continuum(Dispersion):
+    """Omega^2 = m^2 + k^2 at any lattice spacing: the standard Lüscher analysis."""
+
+    def energy_squared(self, k: Vector, a: Real) -> Array:
+        return self.mass**2 + dot(k, k)
+
+
+class Symanzik(Dispersion):
+    """Omega^2 = m^2 + k^2 + a^2 f(k), the general form at order a^2, with
+
+        f = alpha1 (k^2)^2 + alpha2 (kx^4 + ky^4 + kz^4) + alpha3 m^2 k^2.
+
+    `mass` is the energy at rest at this lattice spacing. The alphas have no units.
+    """
+
+    alpha1: Real = eqx.field(default=0.0, converter=real)
+    alpha2: Real = eqx.field(default=0.0, converter=real)
+    alpha3: Real = eqx.field(default=0.0, converter=real)
+
+    def __check_init__(self) -> None:
+        for name in ("alpha1", "alpha2", "alpha3"):
+            require(name, getattr(self, name), lambda _: True, "finite")
+
+    def artefact(self, k: Vector) -> Array:
+        """f(k), at the momentum whose three components are `k`."""
+        squares = [component**2 for component in k]
+        k2 = sum(squares)
+        quartic = self.alpha1 * k2**2 + self.alpha2 * dot(squares, squares)
+        return quartic + self.alpha3 * self.mass**2 * k2
+
+    def energy_squared(self, k: Vector, a: Real) -> Array:
+        return self.mass**2 + dot(k, k) + a**2 * self.artefact(k)
+
+    def along(self, origin: Vector, step: Vector, a: Real) -> Line:
+        # On a line this is a quartic; its coefficients cost less than the components of k.
+        oo = [o * o for o in origin]
+        os = [o * s for o, s in zip(origin, step, strict=True)]
+        ss = [s * s for s in step]
+        u, v, w = sum(oo), sum(os), sum(ss)
+        round_, cubic = a**2 * self.alpha1, a**2 * self.alpha2
+        speed = 1 + a**2 * self.alpha3 * self.mass**2
+        c0 = self.energy_squared(origin, a)
+        c1 = 2 * speed * v + 4 * (round_ * u * v + cubic * dot(oo, os))
+        c2 = speed * w + round_ * (4 * v * v + 2 * u * w) + 6 * cubic * dot(os, os)
+        c3 = 4 * (round_ * v * w + cubic * dot(os, ss))
+        c4 = round_ * w * w + cubic * dot(ss, ss)
+        return lambda t: (
+            c0 + t * (c1 + t * (c2 + t * (c3 + t * c4))),
+            c1 + t * (2 * c2 + t * (3 * c3 + t * (4 * c4))),
+        )
+
+    def simplified(self, a: Real) -> Dispersion:
+        if all(map(is_zero, (self.alpha1, self.alpha2, self.alpha3))):
+            return Continuum(self.mass)
+        return super().simplified(a)
+
+
+class LatticeBoson(Dispersion):
+    """The free lattice scalar: sinh^2(a Omega/2) = sinh^2(a m/2) + sum_i sin^2(a k_i/2).
+
+    To order a^2 it is `Symanzik` with alphas -1/12, -1/12 and -1/6.
+    """
+
+    def energy_squared(self, k: Vector, a: Real) -> Array:
+        def chord(function: Callable[[Array], Array], series: list[float], p: Real) -> Array:
+            return p**2 * _squared_ratio(function, series, (a * p / 2) ** 2)
+
+        total = chord(jnp.sinh, _SINH, self.mass) + sum(chord(jnp.sin, _SIN, p) for p in k)
+        return total * _squared_ratio(jnp.arcsinh, _ARCSINH, a**2 * total / 4)
+
+
+# Taylor coefficients of (f(x)/x)^2 in x^2.
+_SINH = [2 ** (2 * n + 1) / math.factorial(2 * n + 2) for n in range(8)]
+_SIN = [(-1) ** n * c for n, c in enumerate(_SINH)]
+_ARCSINH = [math.factorial(n) ** 2 * c for n, c in enumerate(_SIN)]
+
+
+def _squared_ratio(function: Callable[[Array], Array], series: list[float], x2: Real) -> Array:
+    """(function(x)/x)^2 from x^2, with all its derivatives at x = 0."""
+    small = x2 < 1e-2
+    safe = jnp.where(small, 1.0, x2)
+    taylor = 0.0
+    for coefficient in reversed(series):
+        taylor = taylor * x2 + coefficient
+    return jnp.where(small, taylor, function(jnp.sqrt(safe)) ** 2 / safe)
+
+
+class CustomDispersion(Dispersion):
+    """Your own relation: Omega^2 = function(k, a, mass, *parameters).
+
+    `function` is written in JAX for one momentum `k` of shape [3], and returns the *square* of
+    the energy. It must be smooth, have the symmetry of the cube, and equal `mass**2` at rest.
+    """
+
+    relation: UserFunction
+
+    def __init__(
+        self, function: Callable[..., Any], mass: Real, parameters: Sequence[Any] = ()
+    ) -> None:
+        self.mass = mass
+        self.relation = UserFunction(function, parameters)
+
+    def energy_squared(self, k: Vector, a: Real) -> Array:
+        momenta = jnp.stack(jnp.broadcast_arrays(*k), axis=-1).astype(float)
+        each = jnp.vectorize(lambda one: self.relation(one, a, self.mass), signature="(3)->()")
+        return each(momenta)
+
+    def simplified(self, a: Real) -> Dispersion:
+        if not is_traced((self, a)):
+            with jax.ensure_compile_time_eval():
+                consistent = self.is_consistent(a)
+            if not is_traced(consistent) and not consistent:
+                raise InputError(
+                    "a custom dispersion relation must return the squared energy, equal mass**2 "
+                    "at rest, and be unchanged by permutations and reflections of k"
+                )
+        return self
+
+    def is_consistent(self, a: Real) -> Array:
+        """Whether the function equals mass^2 at rest and has the symmetry that the sums assume."""
+        probes = jnp.array([[0, 0, 0], [1, 2, 4], [2, 1, 4], [2, 4, 1], [-1, 2, 4]]) * self.mass / 7
+        values = self.energy_squared(tuple(probes.T), a)
+        expected = jnp.concatenate([jnp.array([self.mass**2]), jnp.full(4, values[1])])
+        return jnp.allclose(values, expected, rtol=1e-9, atol=0)

@@ -1,0 +1,63 @@
+"""Numbers as pytree leaves: converted to float64, and checked wherever their values are known."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qcjax.errors import InputError
+
+Real: TypeAlias = Any
+"""A float, or a NumPy or JAX array of floats, possibly traced."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is unknown because we are inside `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real(value: Any) -> Real:
+    """`value` as a float64 leaf."""
+    if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
+        return value.astype(float)
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"expected a real number, not {value!r}")
+    return array.astype(float)[()]
+
+
+def reals(values: Iterable[Any]) -> tuple[Real, ...]:
+    """A sequence of numbers as a tuple of float64 leaves."""
+    if isinstance(values, (int, float)):
+        raise InputError(f"expected a sequence of numbers, not {values!r}")
+    return tuple(real(value) for value in values)
+
+
+def require(name: str, value: Real, test: Callable[[Any], Any], wanted: str) -> None:
+    """Raise unless `value` is finite and passes `test`. Traced values get a status instead."""
+    if not is_traced(value):
+        known = np.asarray(value)
+        if not np.all(np.isfinite(known) & test(known)):
+            raise InputError(f"{name} must be {wanted}, not {value}")
+
+
+def is_zero(value: Real) -> bool:
+    """Whether `value` is known to vanish."""
+    return not is_traced(value) and not np.any(np.asarray(value))
+
+
+class UserFunction(eqx.Module):
+    """A user's JAX function, called with its `parameters` after the other arguments."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    parameters: tuple[Any, ...] = eqx.field(default=(), converter=tuple)
+
+    def __check_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"expected a function, not {self.function!r}")
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments, *self.parameters)
