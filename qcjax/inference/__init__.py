@@ -1,0 +1,35 @@
+"""Models, fits, refits of resamples, and the quantities derived from them."""
+
+from qcjax.inference.checks import DataCheck, check
+from qcjax.inference.fitting import FitResult, fit, refit
+from qcjax.inference.likelihood import Likelihood
+from qcjax.inference.model import HBAR_C, Model, Parameter
+from qcjax.inference.parameters import Point
+from qcjax.inference.prediction import Prediction, predict, simulate
+from qcjax.inference.resampling import ResampleResult, resample
+from qcjax.inference.result import Band, Result
+from qcjax.inference.summary import Estimate, Summary, Table, Verdict
+
+__all__ = [
+    "HBAR_C",
+    "Band",
+    "DataCheck",
+    "Estimate",
+    "FitResult",
+    "Likelihood",
+    "Model",
+    "Parameter",
+    "Point",
+    "Prediction",
+    "ResampleResult",
+    "Result",
+    "Summary",
+    "Table",
+    "Verdict",
+    "check",
+    "fit",
+    "predict",
+    "refit",
+    "resample",
+    "simulate",
+]

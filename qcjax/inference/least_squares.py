@@ -1,0 +1,175 @@
+"""Levenberg-Marquardt for a batch of problems, on the host, around one compiled function.
+
+The residuals and their Jacobian are the whole cost, so they alone are compiled, once. Each problem
+of the batch has its own damping and stops by itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+TOLERANCE = 1e-8
+"""A fit has converged when a Gauss-Newton step would lower chi-square by less than this."""
+
+NOISE_TOLERANCE = 1e-4
+"""The same, for a fit whose steps no longer lower chi-square: it is within 0.01 of an error."""
+
+SINGULAR = 1e-9
+"""Below this fraction of the largest singular value, a direction counts as unconstrained."""
+
+
+class Linearisation(NamedTuple):
+    """A model around one point, or a batch of them along a leading axis."""
+
+    residuals: np.ndarray  # [data + parameters] whitened, then the priors'; 0 for a failed level
+    jacobian: np.ndarray  # [data + parameters, parameters]
+    predicted: np.ndarray  # [data]
+    status: np.ndarray  # [data]
+
+    @property
+    def chi2(self) -> np.ndarray:
+        """The sum of squares; infinite if it, or the Jacobian, is not finite."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            chi2 = np.sum(self.residuals**2, axis=-1)
+            finite = np.isfinite(chi2) & np.isfinite(np.sum(self.jacobian**2, axis=(-2, -1)))
+        return np.where(finite, chi2, np.inf)
+
+    @property
+    def failures(self) -> np.ndarray:
+        """How many levels failed."""
+        return np.count_nonzero(self.status, axis=-1)
+
+    def take(self, index: int | np.ndarray) -> Linearisation:
+        """Some members of the batch."""
+        return Linearisation(*(x[index] for x in self))
+
+
+class Minimum(NamedTuple):
+    """Where each problem of a batch ended."""
+
+    parameters: np.ndarray  # [batch, parameters]
+    at: Linearisation
+    converged: np.ndarray  # [batch]
+    steps: np.ndarray  # [batch]
+
+    @property
+    def good(self) -> np.ndarray:
+        """Converged, with every level found."""
+        return self.converged & (self.at.failures == 0)
+
+
+Evaluate = Callable[[np.ndarray, np.ndarray], Linearisation]
+"""(parameters [k, n], which k members of the batch they belong to) -> their linearisations."""
+
+
+def _held(at: Linearisation, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    gradient = np.einsum("bij,bi->bj", at.jacobian, at.residuals)
+    return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
+
+
+def _decompose(
+    at: Linearisation, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The SVD of the scaled Jacobian without the parameters that press on a bound, and U^T r."""
+    held = _held(at, x, lower, upper)
+    u, s, vt = np.linalg.svd(at.jacobian * (~held / scale)[:, None, :], full_matrices=False)
+    projected = np.einsum("bij,bi->bj", u, at.residuals)
+    return np.where(s > SINGULAR * s[:, :1], projected, 0.0), s, vt
+
+
+def _column_norms(jacobian: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(jacobian, axis=-2)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def distance_to_minimum(
+    at: Linearisation, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """By how much an undamped Gauss-Newton step would lower each chi-square of a batch."""
+    distance = np.full(len(x), np.inf)
+    finite = np.isfinite(at.chi2)
+    at = at.take(finite)
+    projected, _, _ = _decompose(at, x[finite], lower, upper, _column_norms(at.jacobian))
+    distance[finite] = np.sum(projected**2, axis=-1)
+    return distance
+
+
+def whitening_directions(
+    at: Linearisation, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """`[batch, n, n]` columns along each of which chi-square has unit curvature, or zeros."""
+    scale = _column_norms(at.jacobian)
+    _, s, vt = _decompose(at, x, lower, upper, scale)
+    kept = s > SINGULAR * s[:, :1]
+    directions = vt.transpose(0, 2, 1) * (kept / np.where(kept, s, 1.0))[:, None, :]
+    return directions * (~_held(at, x, lower, upper) / scale)[:, :, None]
+
+
+def levenberg_marquardt(
+    evaluate: Evaluate,
+    start: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    *,
+    max_steps: int,
+    tolerance: float = TOLERANCE,
+) -> Minimum:
+    """Minimise each sum of squares within the bounds, from the rows of `start`.
+
+    A trial point that loses a level is rejected. A start with failed levels is fitted to the
+    others until they are found. Parameters are scaled by the Jacobian's columns, so units do not
+    matter, and the damping follows the gain ratio.
+    """
+    x = np.array(start, dtype=float)
+    size = len(x)
+    at = Linearisation(*(np.array(part) for part in evaluate(x, np.arange(size))))
+    damping, growth = np.full(size, 1e-4), np.full(size, 4.0)
+    steps, converged = np.zeros(size, int), np.zeros(size, bool)
+    scale = np.zeros_like(x)
+    active = np.flatnonzero(np.isfinite(at.chi2))
+    while active.size:
+        here = at.take(active)
+        distance = distance_to_minimum(here, x[active], lower, upper)
+        stuck = (damping[active] > 1e8) | (steps[active] >= max_steps)
+        noisy = stuck | (growth[active] > 16)
+        converged[active] = (distance < tolerance) | (noisy & (distance < NOISE_TOLERANCE))
+        going = ~converged[active] & ~stuck
+        active, here = active[going], here.take(going)
+        if not active.size:
+            break
+
+        # A column that has just collapsed keeps part of its scale, or its parameter would run off.
+        scale[active] = np.maximum(0.5 * scale[active], _column_norms(here.jacobian))
+        projected, s, vt = _decompose(here, x[active], lower, upper, scale[active])
+        weights = projected * s / (s**2 + damping[active, None])
+        step = -np.einsum("bij,bi->bj", vt, weights) / scale[active]
+        trial_x = np.clip(x[active] + step, lower, upper)
+        trial = evaluate(trial_x, active)
+        steps[active] += 1
+
+        linear = here.residuals + np.einsum("bij,bj->bi", here.jacobian, trial_x - x[active])
+        expected, gained = here.chi2 - np.sum(linear**2, axis=-1), here.chi2 - trial.chi2
+        none_lost = np.all((trial.status == 0) | (here.status != 0), axis=-1)
+        found = (trial.failures < here.failures) & np.isfinite(trial.chi2)
+        accepted = found | (none_lost & (gained > 0))
+        ratio = np.clip(gained / np.maximum(expected, 1e-300), 0.0, 1.0)
+        relief = np.where(found, 1.0, np.maximum(0.1, 1 - (2 * ratio - 1) ** 3))
+        damping[active] *= np.where(accepted, relief, growth[active])
+        damping[active] = np.maximum(damping[active], 1e-20)
+        growth[active] = np.where(accepted, 4.0, 2 * growth[active])
+        x[active[accepted]] = trial_x[accepted]
+        for old, new in zip(at, trial, strict=True):
+            old[active[accepted]] = new[accepted]
+    return Minimum(x, at, converged, steps)
+
+
+def parameter_covariance(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`(J^T J)^-1` over the constrained directions, and which parameters have a part in others."""
+    scale = _column_norms(jacobian)
+    _, s, vt = np.linalg.svd(jacobian / scale, full_matrices=False)
+    kept = s > SINGULAR * s[0]
+    root = vt[kept] / s[kept, None] / scale
+    return root.T @ root, np.linalg.norm(vt[~kept], axis=0) > 1e-5

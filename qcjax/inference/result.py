@@ -1,0 +1,286 @@
+"""What every result holds, and the one mechanism that gives a derived quantity its error."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.data import Dataset
+from qcjax.errors import InputError
+from qcjax.inference.batching import map_blocks
+from qcjax.inference.likelihood import Likelihood
+from qcjax.inference.model import Model
+from qcjax.inference.parameters import ParameterSpace, Point
+from qcjax.inference.summary import Estimate, Summarised, Summary, Table, Verdict
+
+Quantity = Callable[[Point], Any]
+
+_ONE_SIGMA = (0.15865525393145707, 0.8413447460685429)
+_FULL_CORRELATIONS = 10  # with more parameters than this, only the strong ones are listed
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A function of the parameters with its uncertainty; each array has the function's shape.
+
+    Attributes:
+        value: At the best fit, or the posterior mean.
+        error: The standard error.
+        lower, upper: The central 68% interval: percentiles of a bootstrap or a posterior, and
+            otherwise `value` -+ `error`.
+        undefined: For how many draws the function was not finite. The rest give the error.
+    """
+
+    value: np.ndarray
+    error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    undefined: np.ndarray
+
+
+def _real(function: Quantity, space: ParameterSpace, vector: Array) -> Array:
+    try:
+        value = jnp.asarray(function(Point(space, vector)))
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "a derived quantity must be written with jax.numpy, and cannot branch on its values"
+        ) from error
+    if jnp.iscomplexobj(value):
+        raise InputError("a band is of real numbers; take the real or the imaginary part")
+    return value.astype(float)
+
+
+@eqx.filter_jit
+def _with_slopes(function: Quantity, space: ParameterSpace, vector: Array) -> tuple[Array, Array]:
+    slopes, value = jax.jacfwd(lambda x: (_real(function, space, x),) * 2, has_aux=True)(vector)
+    return value, slopes
+
+
+def _of_draw(shared: tuple[Quantity, ParameterSpace], vector: Array) -> Array:
+    return _real(*shared, vector)
+
+
+def _scalars(name: str, value: Any) -> dict[str, Array]:
+    """Named real numbers from a number, a complex number, an array, or a map of them."""
+    if isinstance(value, Mapping):
+        parts = {f"{name}.{key}": part for key, part in value.items()}
+    elif jnp.ndim(value := jnp.asarray(value)):
+        parts = {f"{name}[{i}]": part for i, part in enumerate(value)}
+    elif jnp.iscomplexobj(value):
+        parts = {f"{name}.real": value.real, f"{name}.imag": value.imag}
+    else:
+        return {name: value}
+    return {key: x for label, part in parts.items() for key, x in _scalars(label, part).items()}
+
+
+class _Flattened:
+    """Several named quantities as one function that returns a vector. Tracing fills `names`."""
+
+    def __init__(self, quantities: tuple[tuple[str, Quantity], ...]) -> None:
+        self.quantities = quantities
+        self.names: list[str] = []
+
+    def __call__(self, point: Point) -> Array:
+        values: dict[str, Array] = {}
+        for name, function in self.quantities:
+            try:
+                values |= _scalars(name, function(point))
+            except InputError as error:
+                raise InputError(f"derived quantity {name!r}: {error}") from None
+        self.names = list(values)
+        return jnp.array(list(values.values()), float)
+
+
+_FLATTENED: dict[Any, _Flattened] = {}
+
+
+def flattened(quantities: Mapping[str, Quantity]) -> _Flattened:
+    """The same object for the same quantities, so that their compiled program is reused."""
+    key = tuple((name, id(function)) for name, function in quantities.items())
+    if len(_FLATTENED) > 64:
+        _FLATTENED.clear()
+    return _FLATTENED.setdefault(key, _Flattened(tuple(quantities.items())))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Summarised):
+    """Parameters with their uncertainty. `result["a0"]` is a parameter or a derived quantity.
+
+    Every field but `likelihood` is plain data. That one is a handle on the model, which `band` and
+    `derive` need; it is not saved, and `with_model` restores it.
+
+    Attributes:
+        names: `[n]` the free parameters; a per-ensemble one appears as `name[ensemble]`.
+        values: `[n]` the best fit, or the posterior mean.
+        covariance: `[n, n]`; the variance of an unconstrained parameter is infinite.
+        data: What was fitted.
+        draws: `[draws, n]` refits or posterior draws; None where errors are propagated linearly.
+        fixed: The parameters that were held fixed.
+        derived: The derived quantities.
+        verdicts: The checks of this result; `ok` says whether all passed.
+        warnings: What looks wrong in the data or deserves care.
+        notes: Units, sign convention and settings.
+    """
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    covariance: np.ndarray
+    data: Dataset
+    draws: np.ndarray | None = None
+    fixed: dict[str, float] = field(default_factory=dict)
+    derived: dict[str, Estimate] = field(default_factory=dict)
+    verdicts: tuple[Verdict, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    likelihood: Likelihood | None = field(default=None, metadata={"saved": False})
+
+    @property
+    def errors(self) -> np.ndarray:
+        """`[n]` standard errors."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """`[n, n]`; NaN for an unconstrained parameter."""
+        errors = np.where(np.isfinite(self.errors) & (self.errors > 0), self.errors, np.nan)
+        return self.covariance / np.outer(errors, errors)
+
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """The free parameters by name."""
+        triples = zip(self.names, self.values.tolist(), self.errors.tolist(), strict=True)
+        return {name: Estimate(value, error) for name, value, error in triples}
+
+    @property
+    def ok(self) -> bool:
+        """Whether every verdict passed."""
+        return all(verdict.passed for verdict in self.verdicts)
+
+    def __getitem__(self, name: str) -> Estimate:
+        known = {key: Estimate(x, 0.0) for key, x in self.fixed.items()}
+        known |= self.parameters | self.derived
+        if name not in known:
+            raise KeyError(f"{name!r} is none of {', '.join(known)}")
+        return known[name]
+
+    def bound_likelihood(self) -> Likelihood:
+        """The likelihood, or an error that says how to restore it."""
+        if self.likelihood is None:
+            raise InputError("a saved result does not hold its model; call `with_model` first")
+        return self.likelihood
+
+    def with_model(self, model: Model, *, accuracy: Any = None) -> Self:
+        """A loaded result with its model again."""
+        start = dict(zip(self.names, self.values, strict=True))
+        likelihood = Likelihood(model, self.data, start=start, accuracy=accuracy)
+        if likelihood.names != self.names or likelihood.space.fixed_values != self.fixed:
+            raise InputError(
+                f"the model must have the result's free parameters, {', '.join(self.names)}, in "
+                "that order, and the same fixed values"
+            )
+        return dataclasses.replace(self, likelihood=likelihood)
+
+    @property
+    def point(self) -> Point:
+        """The model at `values`: its amplitude and hadrons on any ensemble or in the continuum."""
+        return self.bound_likelihood().point(self.values)
+
+    def band(self, function: Quantity) -> Band:
+        """Any real array-valued JAX function of a `Point`, with this result's kind of error."""
+        space = self.bound_likelihood().space
+        if self.draws is None:
+            value, slopes = map(np.asarray, _with_slopes(function, space, self.values))
+            loose = ~np.isfinite(np.diag(self.covariance))
+            covariance = np.where(np.outer(~loose, ~loose), self.covariance, 0.0)
+            variance = np.einsum("...i,ij,...j->...", slopes, covariance, slopes)
+            error = np.sqrt(np.maximum(variance, 0.0))
+            error = np.where(np.any(slopes[..., loose] != 0, axis=-1), np.inf, error)
+            error = np.where(np.isfinite(value), error, np.nan)
+            return Band(value, error, value - error, value + error, np.zeros(value.shape, int))
+        usable = np.all(np.isfinite(self.draws), axis=1)
+        vectors = np.vstack([self.values, np.where(usable[:, None], self.draws, self.values)])
+        results = map_blocks(_of_draw, (function, space), vectors, block=128)
+        central, draws = results[0], results[1:].reshape(len(usable), -1)
+        finite = np.isfinite(draws)
+        columns = [
+            self._spread(x, draws[:, i], usable & finite[:, i])
+            for i, x in enumerate(central.reshape(-1))
+        ]
+        parts = np.array(columns).T.reshape(4, *central.shape)
+        undefined = np.sum(usable[:, None] & ~finite, axis=0).reshape(central.shape)
+        return Band(parts[0], parts[1], parts[2], parts[3], undefined)
+
+    def _spread(self, central: float, draws: np.ndarray, valid: np.ndarray) -> tuple[float, ...]:
+        """(value, error, lower, upper) of one number; here, as posterior draws give them."""
+        if np.count_nonzero(valid) < 2:
+            return (np.nan,) * 4
+        kept = draws[valid]
+        return (kept.mean(), kept.std(ddof=1), *np.quantile(kept, _ONE_SIGMA))
+
+    def derive(self, quantities: Mapping[str, Quantity]) -> Self:
+        """This result with more derived quantities.
+
+        Each is a JAX function of a `Point`. One that returns a complex number, an array or a map
+        gives several, named `name.real`, `name[0]` or `name.key`.
+        """
+        if not quantities:
+            return self
+        function = flattened(quantities)
+        band = self.band(function)
+        derived, warnings = dict(self.derived), list(self.warnings)
+        for i, name in enumerate(function.names):
+            if name in self.names or name in self.fixed:
+                raise InputError(f"the derived quantity {name!r} has the name of a parameter")
+            derived[name] = Estimate(float(band.value[i]), float(band.error[i]))
+            if not np.isfinite(band.value[i]):
+                warnings.append(f"{name} is undefined at these parameter values.")
+            elif band.undefined[i]:
+                warnings.append(
+                    f"{name} is undefined in {band.undefined[i]} draws; "
+                    "its error is that of the others."
+                )
+        return dataclasses.replace(self, derived=derived, warnings=tuple(warnings))
+
+    def derived_table(self) -> Table:
+        """The derived quantities."""
+        return Table("Derived quantities", ("name", "value"), tuple(self.derived.items()))
+
+    def correlation_table(self) -> Table:
+        """The parameters' correlation matrix, or for many parameters its largest entries."""
+        names, matrix = self.names, self.correlation
+        if len(names) <= _FULL_CORRELATIONS:
+            rows = [
+                (name, *(f"{x:+.2f}" if j <= i else "" for j, x in enumerate(matrix[i])))
+                for i, name in enumerate(names)
+            ]
+            return Table("Correlations", ("", *names), tuple(rows) if len(names) > 1 else ())
+        pairs = sorted(np.argwhere(np.triu(abs(matrix) > 0.5, 1)), key=lambda p: -abs(matrix[*p]))
+        strong = tuple((names[i], names[j], f"{matrix[i, j]:+.2f}") for i, j in pairs[:20])
+        return Table("Largest correlations", ("parameter", "with", "correlation"), strong)
+
+    def summary(self) -> Summary:
+        """The tables and verdicts, for any writer to format."""
+        parameters = Table("Parameters", ("name", "value"), tuple(self.parameters.items()))
+        tables = (parameters, self.derived_table(), self.correlation_table())
+        return Summary("Result", "", self.verdicts, self.warnings, tables, self.notes)
+
+    def to_json(self) -> dict[str, Any]:
+        """The result as a dictionary for `json.dumps`, with None for what is not finite."""
+        return {
+            "parameters": {name: x.to_json() for name, x in self.parameters.items()},
+            "derived": {name: x.to_json() for name, x in self.derived.items()},
+            "fixed": dict(self.fixed),
+            "covariance": np.where(np.isfinite(self.covariance), self.covariance, None).tolist(),  # type: ignore[call-overload]
+            "ok": self.ok,
+            "verdicts": [dataclasses.asdict(verdict) for verdict in self.verdicts],
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+        }
