@@ -16,6 +16,7 @@ from qcjax.data.covariance import (
     real_array,
     regularise,
 )
+from qcjax.data.exchange import holds_objects, in_order, moments
 from qcjax.data.observation import Ensemble, Observation
 from qcjax.errors import InputError
 
@@ -38,7 +39,8 @@ class Dataset:
     Args:
         ensembles: The lattices; those that no observation names are left out.
         observations: `n` of them, one for each value.
-        values: `[n]` full-sample values.
+        values: `[n]` full-sample values; or gvar or pyerrors objects, which bring their covariance.
+            A dictionary of them is looked up by the observations' labels.
         errors: `[n]` standard errors of uncorrelated values; or
         covariance: `[n, n]`; or
         samples: `Samples`, or several independent ones. They decide the covariance of their rows;
@@ -86,6 +88,10 @@ class Dataset:
     ) -> None:
         rows = tuple(observations)
         _check_observations(rows)
+        if holds_objects(values):
+            if errors is not None or covariance is not None or samples:
+                raise InputError("gvar and pyerrors objects bring their own covariance")
+            values, covariance = moments(in_order(values, [row.label for row in rows]))
         vector = _checked_values(values, rows)
         blocks = _checked_samples(samples, len(rows))
         raw = _assemble(rows, errors, covariance, blocks)
@@ -214,12 +220,20 @@ class Dataset:
         return Replicas(values, kind, groups)
 
     @classmethod
-    def join(cls, parts: Sequence["Dataset"], *, shared_resamples: bool | None = None) -> "Dataset":
+    def join(
+        cls,
+        parts: Sequence["Dataset"],
+        *,
+        shared_resamples: bool | None = None,
+        svd_cut: float | None = None,
+        shrinkage: float | None = None,
+    ) -> "Dataset":
         """Concatenate data sets. Different ensembles are independent.
 
         Samples of one ensemble keep their cross-correlations if they come from one file. If they
         come from different files, `shared_resamples` must say whether resample `i` of one belongs
         with resample `i` of the other. Parts without samples are taken as independent, with a note.
+        A cut or shrinkage given here replaces the parts' own.
         """
         if not parts:
             raise InputError("there are no data sets to join")
@@ -241,8 +255,10 @@ class Dataset:
             np.concatenate([part.values for part in parts]),
             covariance=covariance,
             samples=samples,
-            svd_cut=np.concatenate([part._svd_cut for part in parts]),
-            shrinkage=np.concatenate([part._shrinkage for part in parts]),
+            svd_cut=np.concatenate([p._svd_cut for p in parts]) if svd_cut is None else svd_cut,
+            shrinkage=np.concatenate([p._shrinkage for p in parts])
+            if shrinkage is None
+            else shrinkage,
             sources=[source for part in parts for source in part.sources],
             notes=[note for part in parts for note in part.notes] + _unlinked(parts, samples),
         )

@@ -1,0 +1,138 @@
+"""The one place where files are opened: size limits, checksums and text decoding."""
+
+import codecs
+import gzip
+import hashlib
+import io
+import os
+import re
+import zlib
+from pathlib import Path
+
+from qcjax.data.dataset import Source
+from qcjax.errors import InputError
+
+MAX_TEXT_BYTES = 64 * 2**20
+MAX_BINARY_BYTES = 4 * 2**30
+
+PathLike = str | os.PathLike[str]
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or an archive; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "a NumPy array",
+    **{
+        bytes([0x80, protocol]): "a pickle, which is never opened because it can run code"
+        for protocol in (2, 3, 4, 5)
+    },
+}
+_LOOKALIKES = {
+    "\r\n": "\n",
+    **dict.fromkeys("\r\x85\u2028\u2029\f", "\n"),
+    **dict.fromkeys("\xa0\u2007\u2009\u202f\u3000", " "),
+    **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060\x1a", ""),
+    "\u2212": "-",
+}
+
+
+def _decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, str | None]:
+    """The text, and the code page if it had to be assumed."""
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    for magic, what in _NOT_TEXT.items():
+        if raw.startswith(magic):
+            raise InputError(f"{name} is not a text file: it is {what}")
+    codec, assumed = marked or encoding, None
+    if codec is None:
+        head = raw[:4096]
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4:
+            codec = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        try:
+            text = raw.decode(codec or "utf-8")
+        except UnicodeDecodeError:
+            if codec:
+                raise
+            # Windows, ISO and Mac code pages agree on ASCII and on the plus-minus sign; DOS differs.
+            assumed = "cp850" if re.search(rb"\d ?\xf1 ?\d", raw) else "cp1252"
+            text = raw.decode(assumed, errors="replace")
+    except LookupError:
+        raise InputError(f"{name}: there is no text encoding named {encoding!r}") from None
+    except ValueError as error:
+        raise InputError(f"{name} is not valid {codec} text: {error}") from None
+    for old, new in _LOOKALIKES.items():
+        text = text.replace(old, new)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name}, line {line}: a zero byte; the file is damaged or is not text")
+    return text, assumed
+
+
+class Files:
+    """Opens the files of one reading, and remembers their checksums and what was assumed."""
+
+    def __init__(self, folder: PathLike | None = None, encoding: str | None = None) -> None:
+        self.folder = Path(folder or "")
+        self.encoding = encoding
+        self.sources: dict[str, Source] = {}
+        self.notes: list[str] = []
+
+    def locate(self, name: str, limit: int = MAX_BINARY_BYTES) -> Path:
+        """The path of a readable file of at most `limit` bytes, whose checksum is now recorded."""
+        path = self.folder / os.path.expanduser(name) if "\0" not in name else Path(name)
+        try:
+            if not path.is_file():
+                cause = "is not a regular file" if path.exists() else "does not exist"
+                raise InputError(f"{path} {cause}")
+            _check_size(name, path.stat().st_size, limit)
+            if name not in self.sources:
+                with path.open("rb") as stream:
+                    digest = hashlib.file_digest(stream, "sha256").hexdigest()
+                self.sources[name] = Source(name, digest)
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        return path
+
+    def head(self, name: str) -> bytes:
+        """The first bytes, which tell binary formats apart."""
+        with self.locate(name).open("rb") as stream:
+            return stream.read(8)
+
+    def text(self, name: str) -> str:
+        """The decoded text; see `read_text`."""
+        raw = self.locate(name, MAX_TEXT_BYTES).read_bytes()
+        if raw.startswith(b"\x1f\x8b"):
+            try:
+                raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_TEXT_BYTES + 1)
+            except (OSError, EOFError, zlib.error) as error:
+                raise InputError(f"{name} is a damaged gzip file: {error}") from None
+            _check_size(f"{name}, unpacked,", len(raw), MAX_TEXT_BYTES)
+        text, assumed = _decode(raw, name, self.encoding)
+        if assumed:
+            self.notes.append(
+                f"{name} is not UTF-8 and was read as {assumed}; set `encoding` if names look wrong."
+            )
+        return text
+
+
+def _check_size(name: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"{name} exceeds the limit of {limit / 2**20:g} MiB for this kind of file")
+
+
+def read_text(file: PathLike, *, encoding: str | None = None) -> str:
+    """The text of a file, however it was saved.
+
+    A byte-order mark decides the encoding; then `encoding`; then UTF-16 or UTF-8 if the bytes are
+    that; else Windows-1252. Line ends become `\\n`, no-break spaces and the Unicode minus their
+    ASCII forms, and invisible marks are dropped. A gzip file is unpacked.
+    """
+    return Files(encoding=encoding).text(os.fspath(file))
