@@ -17,7 +17,7 @@ def real_array(values: ArrayLike, what: str) -> np.ndarray:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be an array of real numbers: {error}") from None
     array.flags.writeable = False
     return array
@@ -30,8 +30,11 @@ def sample_covariance(values: np.ndarray, kind: Resampling) -> np.ndarray:
     leave-one-out values and `S/(N-1)` for a bootstrap.
     """
     count = len(values)
-    centred = values - values.mean(axis=0)
-    return centred.T @ centred * ((count - 1) / count if kind == "jackknife" else 1 / (count - 1))
+    scale = (count - 1) / count if kind == "jackknife" else 1 / (count - 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        shifted = values - values[0]  # so that a constant column has exactly no variance
+        centred = shifted - shifted.mean(axis=0)
+        return centred.T @ centred * scale
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -19,7 +19,8 @@ def _optional(package: str) -> Any:
         return importlib.import_module(package)
     except ImportError as error:
         raise InputError(
-            f'this needs {package}, which cannot be imported ({error}); pip install "qcjax[{package}]"'
+            f"this needs {package}, which cannot be imported ({error}); "
+            f'pip install "qcjax[{package}]"'
         ) from None
 
 

@@ -1,12 +1,14 @@
 """The one place where files are opened: size limits, checksums and text decoding."""
 
 import codecs
+import contextlib
 import gzip
 import hashlib
 import io
 import os
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from qcjax.data.dataset import Source
@@ -61,7 +63,7 @@ def _decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, str | Non
         except UnicodeDecodeError:
             if codec:
                 raise
-            # Windows, ISO and Mac code pages agree on ASCII and on the plus-minus sign; DOS differs.
+            # Windows, ISO and Mac code pages agree on ASCII and on ±; DOS differs.
             assumed = "cp850" if re.search(rb"\d ?\xf1 ?\d", raw) else "cp1252"
             text = raw.decode(assumed, errors="replace")
     except LookupError:
@@ -70,6 +72,7 @@ def _decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, str | Non
         raise InputError(f"{name} is not valid {codec} text: {error}") from None
     for old, new in _LOOKALIKES.items():
         text = text.replace(old, new)
+    text = re.sub(r"\x1b\[[0-9;]{0,20}m", "", text)  # colours of a terminal
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{name}, line {line}: a zero byte; the file is damaged or is not text")
@@ -85,30 +88,38 @@ class Files:
         self.sources: dict[str, Source] = {}
         self.notes: list[str] = []
 
-    def locate(self, name: str, limit: int = MAX_BINARY_BYTES) -> Path:
-        """The path of a readable file of at most `limit` bytes, whose checksum is now recorded."""
-        path = self.folder / os.path.expanduser(name) if "\0" not in name else Path(name)
+    @contextlib.contextmanager
+    def _open(self, name: str, limit: int) -> Iterator[io.BufferedReader]:
+        if "\0" in name:
+            raise InputError(f"{name!r} is not a file's name")
+        path = self.folder / os.path.expanduser(name)
         try:
             if not path.is_file():
                 cause = "is not a regular file" if path.exists() else "does not exist"
                 raise InputError(f"{path} {cause}")
             _check_size(name, path.stat().st_size, limit)
-            if name not in self.sources:
-                with path.open("rb") as stream:
-                    digest = hashlib.file_digest(stream, "sha256").hexdigest()
-                self.sources[name] = Source(name, digest)
+            with path.open("rb") as stream:
+                yield stream
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
-        return path
 
     def head(self, name: str) -> bytes:
         """The first bytes, which tell binary formats apart."""
-        with self.locate(name).open("rb") as stream:
+        with self._open(name, MAX_BINARY_BYTES) as stream:
             return stream.read(8)
+
+    def locate(self, name: str) -> Path:
+        """The path of a binary file, whose checksum is now recorded."""
+        with self._open(name, MAX_BINARY_BYTES) as stream:
+            if name not in self.sources:
+                self.sources[name] = Source(name, hashlib.file_digest(stream, "sha256").hexdigest())
+            return Path(stream.name)
 
     def text(self, name: str) -> str:
         """The decoded text; see `read_text`."""
-        raw = self.locate(name, MAX_TEXT_BYTES).read_bytes()
+        with self._open(name, MAX_TEXT_BYTES) as stream:
+            raw = stream.read()
+        self.sources[name] = Source(name, hashlib.sha256(raw).hexdigest())
         if raw.startswith(b"\x1f\x8b"):
             try:
                 raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_TEXT_BYTES + 1)
@@ -118,7 +129,8 @@ class Files:
         text, assumed = _decode(raw, name, self.encoding)
         if assumed:
             self.notes.append(
-                f"{name} is not UTF-8 and was read as {assumed}; set `encoding` if names look wrong."
+                f"{name} is not UTF-8 and was read as {assumed}; if names look wrong, "
+                "set `encoding`."
             )
         return text
 

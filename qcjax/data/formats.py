@@ -18,7 +18,8 @@ from qcjax.data.files import Files
 from qcjax.data.jlab import jack_store
 from qcjax.data.notation import Names, is_missing, parse_number
 from qcjax.data.store import MAX_ARRAY_SIZE, Store, array_store, named_store
-from qcjax.data.table import Table, parse_table
+from qcjax.data.table import Table
+from qcjax.data.text import parse_table
 from qcjax.errors import InputError
 
 
@@ -43,9 +44,9 @@ def memory_store(values: Any, name: str) -> Store:
 class Stores(contextlib.ExitStack):
     """Opens each file once, and closes them all at the end."""
 
-    def __init__(self, files: Files, decimal: str | None) -> None:
+    def __init__(self, files: Files) -> None:
         super().__init__()
-        self.files, self.decimal = files, decimal
+        self.files = files
         self._stores: dict[str, Store] = {}
         self._hdf5: dict[str, hdf5.Hdf5] = {}
 
@@ -82,7 +83,7 @@ class Stores(contextlib.ExitStack):
             r"\s*[0-9]+ +[0-9]+ +[01] +0 +1 *\n\s*0 +\S+ *\n", text
         ):
             return jack_store(text, file)
-        return _table_store(parse_table(text, file, decimal=self.decimal))
+        return _table_store(parse_table(text, file))
 
     def _npz(self, file: str, part: str) -> Store:
         with _reading_numpy(file):
@@ -124,6 +125,7 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _table_store(table: Table) -> Store:
+    """The columns of a table, without any that numbers or names its rows."""
     first = table.rows[0][1:] if table.rows[0][0] == "" else table.rows[0]
     if table.header is None and len(table.rows) > 1 and _counts(first):  # numbered columns
         table = dataclasses.replace(table, rows=table.rows[1:], lines=table.lines[1:])
@@ -132,8 +134,7 @@ def _table_store(table: Table) -> Store:
     worded = not any(parse_number(label) or is_missing(label) for label in labels)
     skip = int(width > 1 and (worded or (len(labels) > 1 and _counts(labels))))
     keys = None if table.header is None else table.header[skip:]
-
-    def load(i: int) -> np.ndarray:
-        return np.array([table.number(row, i + skip).value for row in range(len(table.rows))])
-
-    return Store(table.name, width - skip, load, keys, row_keys=labels if worded and skip else None)
+    row_keys = labels if worded and skip else None
+    return Store(
+        table.name, width - skip, lambda i: table.numbers(i + skip), keys, row_keys=row_keys
+    )

@@ -1,6 +1,7 @@
 """How people write numbers with errors, frames, irreps and names."""
 
 import difflib
+import functools
 import itertools
 import math
 import re
@@ -64,7 +65,7 @@ def _with_error(text: str) -> Number | None:
 
 
 def parse_number(text: str) -> Number | None:
-    """Read `1.5`, `1,5`, `1.0D-3`, `1.1851(14)`, `1.0(1.2)` or `0.5 ± 0.1`; None if it is not one."""
+    """Read `1.5`, `1,5`, `1.0D-3`, `1.1851(14)`, `1.0(1.2)` or `0.5 ± 0.1`; else None."""
     if len(text) > _LONGEST_NUMBER:
         return None
     text = text.lower().replace("d", "e").replace(",", ".")
@@ -91,6 +92,7 @@ def parse_vector(text: str) -> Frame | None:
     return x, y, z
 
 
+@functools.cache
 def frame_from_square(square: int) -> Frame:
     """The frame with this `d^2`, its components ascending, if there is only one."""
     if not 0 <= square <= 1000:
@@ -141,17 +143,20 @@ def shorten(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def listing(known: Iterable[str]) -> str:
+    """The first few names, for a message."""
+    names = [each for each in known if each]
+    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
+    return ", ".join(map(shorten, names[:30])) + more or "none"
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest one, and the choices."""
-    names = [each for each in known if each]
+    names = list(known)
     folded = {fold(each[:100]): each for each in names[:2000]}
     near = difflib.get_close_matches(fold(name[:100]), folded, n=1)
-    listed = ", ".join(map(shorten, names[:30])) + f" and {len(names) - 30} more" * (
-        len(names) > 30
-    )
-    return (
-        f"did you mean {folded[near[0]]!r}? " if near else ""
-    ) + f"there are: {listed or 'none'}"
+    guess = f"did you mean {shorten(folded[near[0]])}? " if near else ""
+    return f"{guess}there are: {listing(names)}"
 
 
 class Names:

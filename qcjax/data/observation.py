@@ -1,8 +1,8 @@
 """What a number in a data set is a measurement of, and on which lattice."""
 
 import dataclasses
-import math
 import numbers
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -14,7 +14,8 @@ Frame = tuple[int, int, int]
 
 
 def _finite(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and abs(value) <= sys.float_info.max):
         raise InputError(f"{what} must be a finite number, not {value!r}")
     return float(value)
 
@@ -50,6 +51,8 @@ class Ensemble:
             if value <= 0:
                 raise InputError(f"{where}: {field} must be positive, not {value:g}")
             object.__setattr__(self, field, value)
+        if not isinstance(self.constants, Mapping):
+            raise InputError(f"{where}: constants must be a dictionary of numbers")
         constants = {k: _finite(v, f"{where}: {k}") for k, v in self.constants.items()}
         object.__setattr__(self, "constants", constants)
 
@@ -89,6 +92,9 @@ class Observation:
     origin: str = dataclasses.field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        for name in (self.ensemble, self.hadron or "", self.over or ""):
+            if not isinstance(name, str):
+                raise InputError(f"an ensemble or a hadron is given by its name, not as {name!r}")
         if self.kind not in ("level", "single", "anisotropy"):
             raise InputError(f"kind must be 'level', 'single' or 'anisotropy', not {self.kind!r}")
         if self.energy not in ("lab", "cm", "shift"):
@@ -165,6 +171,11 @@ class Observation:
     def identity(self) -> tuple[Any, ...]:
         """Equal for two measurements of the same state, in whatever form they are given."""
         return (self.ensemble, self.kind, self.frame, self.irrep, self.level, self.hadron)
+
+    @property
+    def described(self) -> str:
+        """Its name and origin, for messages."""
+        return f"{self} ({self.origin})" if self.origin else str(self)
 
     def __str__(self) -> str:
         frame = "({},{},{})".format(*self.frame)

@@ -1,21 +1,26 @@
 """From a table of energies to a `Dataset`."""
 
-import numbers
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from qcjax.data.columns import Columns, Quantity, is_known_column
+from qcjax.data.columns import Columns, Quantity
 from qcjax.data.covariance import Resampling
 from qcjax.data.dataset import MAX_OBSERVATIONS, Dataset
 from qcjax.data.files import Files, PathLike
 from qcjax.data.formats import Stores, split_part
+from qcjax.data.frames import Frames
+from qcjax.data.hdf5 import Hdf5
 from qcjax.data.notation import Number, fold, is_missing
 from qcjax.data.observation import Energy, Observation
+from qcjax.data.options import check_options
+from qcjax.data.roles import Roles, is_known_column
+from qcjax.data.scope import Scope
 from qcjax.data.selection import Condition
-from qcjax.data.table import parse_table, table_from_columns
+from qcjax.data.table import table_from_columns
+from qcjax.data.text import parse_table
 from qcjax.data.uncertainty import Attachment, Entry, table_errors, table_values
 from qcjax.errors import InputError
 
@@ -97,10 +102,10 @@ def read_table(
         rename_irreps: Irreps by their spelling, such as `{"A2-": "A1"}`.
         swap_b1_b2: Exchanges B1 and B2: in every frame, or in those listed, "00n" or "0nn".
         header: Column names, for a table without them.
-        decimal: The decimal mark, if a table uses both.
+        decimal: The table's decimal mark, if it also has a thousands separator.
         encoding: The code page of text files that are not Unicode.
     """
-    _check_options(locals())
+    check_options(locals())
     if sum(each is not None for each in (covariance, correlation, samples)) > 1:
         raise InputError("give only one of `covariance`, `correlation` and `samples`")
     pattern = key if key and "{" in key else None
@@ -109,7 +114,7 @@ def read_table(
     if not isinstance(constants, Mapping):
         constants = {name: name for name in constants or ()}
     files = Files(folder, encoding)
-    with Stores(files, decimal) as stores:
+    with Stores(files) as stores:
         pycalq = None
         if isinstance(file, str | os.PathLike):
             name, part = split_part(os.fspath(file))
@@ -131,9 +136,10 @@ def read_table(
             table = table_from_columns(file)
         if samples is None and (resampling is not None or full_sample is not None):
             raise InputError("`resampling` and `full_sample` describe `samples`, which is not set")
+        roles = Roles(table, chosen, energy)
         meaning = Columns(
-            table=table,
-            chosen=chosen,
+            roles=roles,
+            frames=Frames(roles, frame_format, rename_frames or {}),
             notes=files.notes,
             ensemble=ensemble,
             L_over_a=L_over_a,
@@ -143,13 +149,11 @@ def read_table(
             energy=energy,
             over=over,
             first_level=first_level,
-            frame_format=frame_format,
-            rename_frames=rename_frames or {},
             rename_irreps=rename_irreps or {},
             swap_b1_b2=swap_b1_b2,
         )
         if samples is None:
-            meaning.required("value")
+            roles.required("value")
         entries = [_entry(meaning, row, pattern) for row in _selected(meaning, where)]
         rows: dict[str, list[int]] = {}
         for entry in entries:
@@ -164,8 +168,8 @@ def read_table(
                 ("correlation", correlation) if covariance is None else ("covariance", covariance)
             )
             data = _without_samples(entries, extras, *matrix, meaning, stores)
-        if pycalq and isinstance(over, str):
-            _check_reference(pycalq, over, entries + extras, data["values"])
+        if pycalq:
+            _check_pycalq_masses(pycalq, over, extras, data["values"][len(entries) :])
     return Dataset(
         ensembles,
         [entry.observation for entry in entries + extras],
@@ -181,7 +185,7 @@ def _selected(columns: Columns, where: str | None) -> list[int]:
     table = columns.table
     rows = list(range(len(table.rows)))
     if where and where.strip():
-        condition = Condition(where, columns.lookup)
+        condition = Condition(where, Scope(columns).lookup)
         rows = [row for row in rows if condition(row)]
         unmatched = ", ".join(map(repr, condition.unmatched))
         if not rows:
@@ -207,12 +211,12 @@ def _selected(columns: Columns, where: str | None) -> list[int]:
 
 def _entry(columns: Columns, row: int, pattern: str | None) -> Entry:
     observation = columns.observation(row)
-    value, number = columns.column("value"), None
+    value, number = columns.roles.column("value"), None
     if value is not None:
-        number = columns.measurement(row, value, columns.column("error"))
-        if columns.chosen.get("error") is False:
+        number = columns.roles.measurement(row, value, columns.roles.column("error"))
+        if columns.roles.chosen.get("error") is False:
             number = number._replace(error=None)
-    key = columns.fill(pattern, row) if pattern else columns.text("key", row) or None
+    key = Scope(columns).fill(pattern, row) if pattern else columns.roles.text("key", row) or None
     return Entry(observation, row, key, number)
 
 
@@ -229,7 +233,7 @@ def _extras(
     entries = []
     for ensemble, members in rows.items():
         for hadron, name in wanted:
-            key = columns.fill(name, members[0])
+            key = Scope(columns).fill(name, members[0])
             origin = f"masses.{hadron}" if hadron else "anisotropy"
             kind: Any = "single" if hadron else "anisotropy"
             observation = Observation(ensemble, kind, hadron=hadron, label=key, origin=origin)
@@ -242,11 +246,11 @@ def _repeated_number(columns: Columns, name: str, rows: list[int]) -> Number:
     """A value with an error that the rows of one ensemble share."""
     table = columns.table
     value = table.columns.index(name)
-    error = columns.error_column(value)
+    error = columns.roles.error_column(value)
     rows = [row for row in rows if not is_missing(table.rows[row][value])] or rows
-    first = columns.measurement(rows[0], value, error)
+    first = columns.roles.measurement(rows[0], value, error)
     for row in rows:
-        if columns.measurement(row, value, error)[:2] != first[:2]:
+        if columns.roles.measurement(row, value, error)[:2] != first[:2]:
             raise table.error(row, value, f"it differs from that at {table.place(rows[0])}")
     if first.error is None:
         raise table.error(rows[0], value, "it has no error; give an exact number in `constants`")
@@ -275,94 +279,17 @@ def _without_samples(
     return {"values": values, "covariance": covariance}
 
 
-def _check_reference(file: Any, over: str, entries: list[Entry], values: np.ndarray) -> None:
+def _check_pycalq_masses(
+    file: Hdf5, over: str | bool | None, extras: list[Entry], values: np.ndarray
+) -> None:
     """PyCALQ divides by `single_hadrons/ref`, which must then be the mass that `over` names."""
-    if "single_hadrons/ref" not in file.datasets:
-        return
-    reference = file.array("single_hadrons/ref").flat[0]
-    for entry, mass in zip(entries, values, strict=True):
-        if entry.extra and entry.observation.hadron == over and abs(mass / reference - 1) > 1e-6:
-            raise InputError(
-                f"{file.name}: its energies are divided by {reference:.6g}, but the mass of "
-                f"{over!r}, which `over` names, is {mass:.6g}"
-            )
-
-
-# Options arrive straight from config files, so their types are checked.
-
-_Test = Callable[[Any], bool]
-
-
-def _text(x: Any) -> bool:
-    return isinstance(x, str) and bool(x)
-
-
-def _text_or_false(x: Any) -> bool:
-    return x is False or _text(x)
-
-
-def _number(x: Any) -> bool:
-    return isinstance(x, numbers.Real) and not isinstance(x, bool)
-
-
-def _list_of(test: _Test) -> _Test:
-    return lambda x: isinstance(x, list | tuple) and all(map(test, x))
-
-
-def _map_to(test: _Test) -> _Test:
-    return lambda x: isinstance(x, Mapping) and all(_text(k) and test(v) for k, v in x.items())
-
-
-def _one_of(*choices: Any) -> tuple[_Test, str]:
-    def test(x: Any) -> bool:
-        return any(type(x) is type(choice) and x == choice for choice in choices)
-
-    return test, " or ".join(repr(choice).lower() for choice in choices)
-
-
-def _quantity(x: Any) -> bool:
-    return _number(x) or _text(x) or _map_to(_number)(x)
-
-
-def _path(x: Any) -> bool:
-    return isinstance(x, str | os.PathLike)
-
-
-_OPTIONS: dict[str, tuple[_Test, str]] = {
-    "file": (lambda x: _path(x) or hasattr(x, "keys"), "a file's name or a dictionary of columns"),
-    "folder": (_path, "a folder's name"),
-    **dict.fromkeys(("value", "error", "key", "over"), (_text_or_false, "a name, or false")),
-    **dict.fromkeys(("hadron", "ensemble", "anisotropy", "encoding"), (_text, "a name")),
-    **dict.fromkeys(("L_over_a", "a_fm"), (_quantity, "a number, a column or numbers by ensemble")),
-    **dict.fromkeys(("svd_cut", "shrinkage"), (_number, "a number from 0 to 1")),
-    "columns": (_map_to(_text_or_false), 'a table of column names, such as {level = "state"}'),
-    "where": (lambda x: isinstance(x, str), 'a condition in quotes, such as "level < 2"'),
-    "constants": (
-        lambda x: _list_of(_text)(x) or _map_to(_quantity)(x),
-        'a list of columns, or a table such as {am = "pion_mass", xi = 3.5}',
-    ),
-    "masses": (_map_to(_text), 'a table of keys or columns by hadron, such as {pion = "pion 0"}'),
-    "energy": _one_of("lab", "cm", "shift"),
-    "resampling": _one_of("jackknife", "bootstrap"),
-    "full_sample": _one_of(True, False),
-    "first_level": _one_of(0, 1),
-    "frame_format": _one_of("digits", "d2"),
-    "decimal": _one_of(".", ","),
-    "rename_frames": (
-        _map_to(lambda d: _list_of(lambda n: isinstance(n, int))(d) and len(d) == 3),
-        'a table of frames, such as {"9" = [0, 0, 3]}',
-    ),
-    "rename_irreps": (_map_to(_text), 'a table of names, such as {"A2-" = "A1"}'),
-    "swap_b1_b2": (
-        lambda x: isinstance(x, bool) or _list_of(lambda shape: shape in ("00n", "0nn"))(x),
-        'true, false, or a list of "00n" and "0nn"',
-    ),
-    "header": (_list_of(_text), "a list of column names"),
-}
-
-
-def _check_options(options: Mapping[str, Any]) -> None:
-    for name, (test, expected) in _OPTIONS.items():
-        given = options[name]
-        if (given is not None or name == "file") and not test(given):
-            raise InputError(f"`{name}` must be {expected}, not {given!r:.80}")
+    for entry, mass in zip(extras, values, strict=True):
+        if entry.observation.label.endswith("_ref"):
+            raise entry.error(f"{entry.key!r} is a ratio, but `masses` are in lattice units")
+        if over and entry.observation.hadron == over and "single_hadrons/ref" in file.datasets:
+            reference = file.array("single_hadrons/ref").flat[0]
+            if not abs(mass - reference) <= 1e-6 * abs(mass):
+                raise InputError(
+                    f"{file.name}: its energies are divided by {reference:.6g}, but the mass of "
+                    f"{over!r}, which `over` names, is {mass:.6g}"
+                )

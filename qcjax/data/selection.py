@@ -112,7 +112,7 @@ class Condition:
 
     @property
     def unmatched(self) -> list[str]:
-        """Quoted words that were compared with cells and never equalled one: likely typing slips."""
+        """Quoted words that never equalled a cell: likely typing slips."""
         return [word for word, matched in self._words.items() if not matched]
 
     def __call__(self, row: int) -> bool:

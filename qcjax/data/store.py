@@ -47,6 +47,11 @@ class Store:
     def _names(self) -> Names:
         return Names(self.keys or [], "key", self.name)
 
+    def transposed(self, keys: Sequence[str] | None = None) -> "Store":
+        """Its rows as columns."""
+        matrix = np.array([self.load(i) for i in range(self.width)])
+        return Store(self.name, matrix.shape[1], lambda i: matrix[:, i], keys)
+
     def index(self, key: str) -> int:
         """The position of a column. Columns without names are numbered from 0."""
         if self.keys is not None:

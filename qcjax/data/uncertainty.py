@@ -11,8 +11,9 @@ import numpy as np
 from qcjax.data.columns import Columns
 from qcjax.data.covariance import Samples
 from qcjax.data.formats import Stores, memory_store, split_part
-from qcjax.data.notation import Names, Number
+from qcjax.data.notation import Names, Number, fold
 from qcjax.data.observation import Observation
+from qcjax.data.scope import Scope
 from qcjax.data.store import MAX_ARRAY_SIZE, Store
 from qcjax.errors import InputError
 
@@ -66,9 +67,10 @@ class Attachment:
         self.template = os.fspath(given) if isinstance(given, str | os.PathLike) else None
         self._memory = memory_store(given, f"`{option}`") if self.template is None else None
         self._fields = set(re.findall(r"\{([^{}]*)\}", self.template or ""))
+        self._rows_by_file: dict[str, list[int]] = {}
 
     def _file(self, row: int, key: str | None) -> str:
-        return self.columns.fill(self.template or "", row, key=key, path=True)
+        return Scope(self.columns).fill(self.template or "", row, key=key, path=True)
 
     def locate(self, entries: Sequence[Entry]) -> list[tuple[Store, int]]:
         """Each entry's store, and its column there."""
@@ -81,7 +83,9 @@ class Attachment:
             groups.setdefault(self._file(entry.row, entry.key), []).append(i)
         found: dict[int, tuple[Store, int]] = {}
         for file, members in groups.items():
-            store = self._memory or self.stores.open(file)
+            store = self._upright(
+                self._memory or self.stores.open(file), file, [entries[i] for i in members]
+            )
             positions = self._positions(store, file, [entries[i] for i in members])
             users: dict[int, Entry] = {}
             for i, position in zip(members, positions, strict=True):
@@ -92,6 +96,21 @@ class Attachment:
                     )
                 found[i] = store, position
         return [found[i] for i in range(len(entries))]
+
+    def _upright(self, store: Store, file: str, entries: list[Entry]) -> Store:
+        """Turn a file that has one row a level, where its labels or its shape leave no doubt."""
+        if store.keys is not None or store.moments or store.resampling:
+            return store
+        keys = {fold(entry.key or "") for entry in entries}
+        if store.row_keys and not keys.isdisjoint(map(fold, store.row_keys)):
+            return store.transposed(store.row_keys)
+        if self.option != "samples" or store.width <= len(entries) or any(map(str.isdecimal, keys)):
+            return store
+        counts = [len(entries)] if "key" in self._fields else [len(entries), len(self._rows(file))]
+        if store.width <= max(counts) or len(store.load(0)) not in counts:
+            return store
+        self.columns.notes.append(f"{store.name} was read with one row a level.")
+        return store.transposed()
 
     def _positions(self, store: Store, file: str, entries: list[Entry]) -> list[int]:
         if store.width == 1 and (store.keys is None or self._fields - {"ensemble"}):
@@ -115,7 +134,7 @@ class Attachment:
             )
         if store.width == len(entries):
             return list(range(store.width))
-        rows = [row for row in range(len(self.columns.table.rows)) if self._is_in(file, row)]
+        rows = self._rows(file)
         if store.width != len(rows):
             raise InputError(
                 f"{store.name} has {store.width} columns, but {self.columns.table.name} has "
@@ -125,8 +144,12 @@ class Attachment:
         position = {row: i for i, row in enumerate(rows)}
         return [position[entry.row] for entry in entries]
 
-    def _is_in(self, file: str, row: int) -> bool:
-        return not self._fields or self._file(row, None) == file
+    def _rows(self, file: str) -> list[int]:
+        """All the rows of the table, selected or not, that belong to a file."""
+        if not self._rows_by_file:
+            for row in range(len(self.columns.table.rows)):
+                self._rows_by_file.setdefault(self._file(row, None), []).append(row)
+        return self._rows_by_file.get(file, [])
 
     def matrix(self, entries: Sequence[Entry]) -> np.ndarray:
         """The covariance of the entries. Those in different files are independent."""
@@ -187,11 +210,16 @@ class Attachment:
         """The values, and the samples or covariance, as arguments of `Dataset`."""
         located = self.locate(entries)
         if moments := next((store.moments for store, _ in located if store.moments), None):
+            if resampling is not None or full_sample is not None:
+                raise InputError(
+                    "gvar and pyerrors objects are not resamples; leave out `resampling` and "
+                    "`full_sample`"
+                )
             values, covariance = moments([store.load(i) for store, i in located])
-            errors, result = np.sqrt(np.diag(covariance)), {"covariance": covariance}
+            errors = np.sqrt(np.diag(covariance))
             self._compare_values(entries, values, errors, 0.5)
             self._compare_errors(entries, errors, 2.0, "the key may be wrong")
-            return {"values": values, **result}
+            return {"values": values, "covariance": covariance}
         values, errors, blocks = np.empty(len(entries)), np.empty(len(entries)), []
         groups: dict[str, list[int]] = {}
         for i, entry in enumerate(entries):
@@ -252,7 +280,7 @@ def _settled(option: str, given: Any, stated: Any, store: Store, question: str) 
     if stated is None and given is None:
         raise InputError(f"{store.name} does not say {question}")
     if stated is not None and given is not None and stated != given:
-        raise InputError(f"{option} is set to {given!r}, but {store.name} has {stated!r}")
+        raise InputError(f"`{option}` contradicts the format of {store.name}; leave it out")
     return given if stated is None else stated
 
 
@@ -262,7 +290,7 @@ def _gather(
     resampling: str | None,
     full_sample: bool | None,
 ) -> tuple[np.ndarray, Any, bool]:
-    """The samples of one ensemble side by side, their kind, and whether row 0 is the full sample."""
+    """One ensemble's samples side by side, their kind, and whether row 0 is the full sample."""
     vectors, forms = [], []
     for entry, (store, position) in zip(entries, located, strict=True):
         question = 'what its samples are; set resampling to "jackknife" or "bootstrap"'
