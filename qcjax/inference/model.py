@@ -316,6 +316,8 @@ class Model:
         seen = {**constants, **scales, "mass": Names("hadron in `masses`", masses)}
         ensemble = Names("ensemble constant", seen, absent)
         amplitude, hadrons = self.call(p, ensemble)
+        if amplitude is not None:
+            amplitude = amplitude.simplified(scales["a"])
         limits = {name: getattr(self, name) for name in LIMITS}
         return Theory(
             amplitude,

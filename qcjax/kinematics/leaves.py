@@ -44,6 +44,12 @@ def require(name: str, value: Real, test: Callable[[Any], Any], wanted: str) -> 
             raise InputError(f"{name} must be {wanted}, not {value}")
 
 
+def require_scalars(*trees: Any) -> None:
+    """Raise if a leaf that describes one system is an array."""
+    if any(np.ndim(leaf) for leaf in jax.tree.leaves(trees)):
+        raise InputError("masses, L and a must be single numbers; use jax.vmap for many of them")
+
+
 def is_zero(value: Real) -> bool:
     """Whether `value` is known to vanish."""
     return not is_traced(value) and not np.any(np.asarray(value))

@@ -1,0 +1,113 @@
+"""The user's numerical settings, and values that come with their numerical error."""
+
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.errors import AccuracyWarning, InputError, NumericalError, Status
+from qcjax.kinematics.leaves import is_traced
+
+MAX_REACH = 400.0
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Accuracy:
+    """Numerical settings. They are static: each choice is compiled on its own.
+
+    Attributes:
+        digits: The decimal digits that the cutoff window aims at, from 3 to 13; by default 10
+            without artefacts and 8 with them. Fewer are faster. A coarse lattice gets as many as
+            its dispersion relation allows.
+        tolerance: If given, refuse any value whose numerical error is larger. It is relative to
+            the energy for a level, and to the largest element for a matrix.
+        reach: The largest (p L / 2 pi)^2 to provide for. It matters under `jit`, `vmap` and
+            `grad`, where the energy is not known in advance; the default there is 12.
+    """
+
+    digits: float | None = None
+    tolerance: float | None = None
+    reach: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, low, high in (
+            ("digits", 3, 13),
+            ("tolerance", 1e-16, 1),
+            ("reach", 0, MAX_REACH),
+        ):
+            value = getattr(self, name)
+            if value is None:
+                continue
+            if not isinstance(value, (int, float, np.number)) or not low <= value <= high:
+                raise InputError(f"`{name}` must be a number from {low} to {high:g}, not {value!r}")
+
+
+DEFAULT_ACCURACY = Accuracy()
+
+
+class Checked(NamedTuple):
+    """A result with its checks, as returned for `checked=True`. Nothing is raised for it.
+
+    Attributes:
+        value: NaN wherever `status` is not `Status.OK`.
+        error: The absolute numerical error: the change under a smaller window and other nodes.
+        status: `Status` values, as integers.
+    """
+
+    value: Array
+    error: Array
+    status: Array
+
+
+def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
+    """The status of the first (passed, status) pair that did not pass, and otherwise OK."""
+    status = jnp.int32(Status.OK)
+    for passed, failure in reversed(checks):
+        status = jnp.where(passed, status, jnp.asarray(failure, dtype=jnp.int32))
+    return status
+
+
+def wants_error(checked: bool, accuracy: Accuracy, inputs: object) -> bool:
+    """Whether to pay for the second window: always, except in compiled code that did not ask."""
+    return checked or accuracy.tolerance is not None or not is_traced(inputs)
+
+
+def deliver(
+    result: Checked, size: Array, accuracy: Accuracy, *, checked: bool, what: str, warn: float
+) -> Array | Checked:
+    """Hand `result` to the user: raise or warn where that is possible, and otherwise give NaN.
+
+    `size` is what the error is compared with; relative errors above `warn` get a warning.
+    """
+    value, error, status = result
+    traced = is_traced(result)
+    xp = jnp if traced else np
+    error, size, status = xp.asarray(error), xp.asarray(size), xp.asarray(status)
+    if accuracy.tolerance is not None:
+        inaccurate = (status == Status.OK) & ~(error <= accuracy.tolerance * size)
+        status = xp.where(inaccurate, np.int32(Status.INACCURATE), status)
+    if traced or checked:
+        # A product, so that derivatives are NaN as well.
+        poison = xp.where(status == Status.OK, 1.0, np.nan)
+        value = value * poison.reshape(poison.shape + (1,) * (value.ndim - poison.ndim))
+        return Checked(value, jnp.asarray(error), jnp.asarray(status)) if checked else value
+    if status.any():
+        index = np.flatnonzero(status)[0]
+        cause = Status(status.flat[index])
+        where = f" (entry {index})" if status.ndim else ""
+        detail = f" (the error is {error.flat[index]:.1e})" if cause == Status.INACCURATE else ""
+        raise NumericalError(f"{what}{where}: {cause.message}{detail}")
+    warn = max(warn, 10 ** (4 - (accuracy.digits or 10)))
+    if accuracy.tolerance is None and np.any(error > warn * size):
+        warnings.warn(
+            f"{what} has a relative numerical error of {np.max(error / size):.0e}, since the "
+            "lattice is coarse for this energy and these waves; checked=True returns the error",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return value

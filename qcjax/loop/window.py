@@ -1,0 +1,125 @@
+"""The cutoff window, and the radial integral against it.
+
+In units of 2 pi/L, let x = D - min D, so that the pole is at x = q^2 = -min D. The window is
+
+    G = g(c) / g(c0),   g(c) = sinh(b c) - b c,   c = sqrt(1 - x/X),   b = 2 pi eta sqrt(X),
+
+with c0 the value of c on the pole. It ends at x = X, and for eta < 1 its Fourier transform all but
+vanishes on the dual lattice, so the sum minus the integral converges like exp(-b c0).
+
+The integral over momenta is one over x, of sqrt(x) R(x) G / (x - q^2), where R is smooth. We
+interpolate R at a few nodes and integrate the rest exactly: with x = X sin^2(theta), and the pole
+subtracted, the integrand is periodic and entire, so the midpoint rule converges at once. The
+resulting weights are entire in q^2. They give the principal value above threshold, its analytic
+continuation below, and derivatives of any order in between.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+_EXPREL = [1 / math.factorial(n + 1) for n in range(14)]
+
+
+def width(digits: float, degree: int, eta: float) -> float:
+    """X - q^2 for an error of 10^-digits with harmonics up to `degree`, from measured errors."""
+    result = 10.0
+    for _ in range(20):
+        result = (
+            (digits * math.log(10) + degree * math.log(3 * result)) / (2 * math.pi * eta)
+        ) ** 2
+    return result
+
+
+class RadialRule(NamedTuple):
+    """Interpolation nodes, and the part of the weights that depends on nothing else."""
+
+    nodes: Array | np.ndarray  # [nodes] x/X
+    norms: Array | np.ndarray  # [nodes] of the Lagrange polynomials
+    cosines: Array | np.ndarray  # [angles] c at the midpoints in theta
+    differences: Array | np.ndarray  # [angles, nodes * nodes] their divided differences, weighted
+
+
+@functools.cache
+def radial_rule(count: int, steepness: float, angles: int) -> RadialRule:
+    """The rule on the `count` Gauss nodes of a window with b = `steepness`."""
+    theta = (np.arange(400) + 0.5) * np.pi / 800
+    y = np.sin(theta) ** 2
+    weight = y * np.cos(theta) * np.sinh(steepness * np.cos(theta))
+    # Lanczos: the Jacobi matrix of the measure, whose eigenvalues are its Gauss nodes.
+    bordered = np.diag(np.append(0.0, y))
+    bordered[0, 1:] = bordered[1:, 0] = np.sqrt(weight / weight.sum())
+    jacobi = scipy.linalg.hessenberg(bordered)[1 : count + 1, 1 : count + 1]
+    nodes = np.linalg.eigvalsh(jacobi).astype(np.longdouble)
+
+    theta = (np.arange(angles, dtype=np.longdouble) + 0.5) * np.pi / (2 * angles)
+    y = np.sin(theta) ** 2
+    same = np.eye(count, dtype=bool)
+    norms = 1 / np.where(same, 1, nodes[:, None] - nodes).prod(axis=1)
+    gaps = y[:, None] - nodes
+    lagrange = np.where(same, 1, gaps[:, None, :]).prod(axis=2) * norms
+    differences = (lagrange[:, :, None] - same) / gaps[:, None, :]
+    differences *= (y * np.cos(theta) / angles)[:, None, None]
+    parts = nodes, norms, np.cos(theta), differences.reshape(angles, -1)
+    return RadialRule(*(part.astype(float) for part in parts))
+
+
+class Window(NamedTuple):
+    """The window that ends at x = `end`, for a pole at x = `pole`."""
+
+    end: Array
+    pole: Array
+    eta: Array
+
+    @property
+    def _b(self) -> Array:
+        return 2 * jnp.pi * self.eta * jnp.sqrt(self.end)
+
+    @property
+    def _c0(self) -> Array:
+        return jnp.sqrt(1 - self.pole / self.end)
+
+    def _g(self, c: Array) -> Array:
+        """2 exp(-b c0) g(c), which cannot overflow."""
+        small = jnp.exp(-self._b * self._c0)
+        rising = jnp.exp(self._b * c) * small
+        return rising - small * (small / (rising + 1e-300) + 2 * self._b * c)
+
+    @property
+    def _norm(self) -> Array:
+        small = jnp.exp(-self._b * self._c0)
+        return 1 - small * (small + 2 * self._b * self._c0)
+
+    def __call__(self, x: Array, inside: Array) -> Array:
+        """G at the points that are `inside`, and zero at the others."""
+        c = jnp.sqrt(jnp.where(inside, 1 - x * (1 / self.end), 0.25))
+        return jnp.where(inside, self._g(c) * (1 / self._norm), 0.0)
+
+    def contains(self, x: Array) -> Array:
+        """Whether x lies before the end, by enough for G to be told from rounding."""
+        return x < self.end * (1 - 1e-6)
+
+    def weights(self, rule: RadialRule) -> tuple[Array, Array]:
+        """Weights on R at the nodes: for the integral, and for R(q^2)."""
+        b, c0, c = self._b, self._c0, jnp.asarray(rule.cosines)
+        count = len(rule.nodes)
+        gaps = self.pole / self.end - rule.nodes
+        on_pole = jnp.where(np.eye(count, dtype=bool), 1.0, gaps).prod(axis=1) * rule.norms
+
+        g = self._g(c)
+        z = b * (c - c0)
+        near = jnp.abs(z) < 0.5
+        series = functools.reduce(lambda total, term: total * z + term, reversed(_EXPREL), 0 * z)
+        slope = b * (series * (1 + jnp.exp(-b * (c + c0))) - 2 * jnp.exp(-b * c0))
+        slope = jnp.where(near, slope, (g - self._norm) / jnp.where(near, 1.0, c - c0))
+        subtracted = c0 * self._norm - jnp.mean((1 - c * c) * (g + c0 * slope) / (c + c0))
+
+        weights = subtracted * on_pole
+        if count > 1:
+            weights += ((g @ rule.differences).reshape(count, count) * on_pole).sum(axis=1)
+        return jnp.pi * jnp.sqrt(self.end) / self._norm * weights, on_pole

@@ -1,0 +1,16 @@
+"""The finite-volume spectrum: the determinant, its levels, and the free levels."""
+
+from qcjax.loop import Accuracy
+from qcjax.spectrum.batch import LevelBatch
+from qcjax.spectrum.free import free_levels
+from qcjax.spectrum.inversion import cot_delta_from_level
+from qcjax.spectrum.solutions import determinant, levels
+
+__all__ = [
+    "Accuracy",
+    "LevelBatch",
+    "cot_delta_from_level",
+    "determinant",
+    "free_levels",
+    "levels",
+]

@@ -1,0 +1,159 @@
+"""Many levels of many boxes, frames and irreps in one compiled function, as a fit needs them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from qcjax.amplitude.base import AbstractAmplitude
+from qcjax.errors import Status
+from qcjax.kinematics import Frame
+from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy, first_failure
+from qcjax.spectrum import geometry as geometries
+from qcjax.spectrum import search
+from qcjax.spectrum.condition import Problem
+from qcjax.spectrum.free import check_count
+from qcjax.spectrum.geometry import Geometry
+from qcjax.spectrum.implicit import differentiable
+from qcjax.spectrum.solutions import from_guess, make_problem, shift_to_root
+
+
+class LevelBatch(eqx.Module):
+    """Rows, each one level of one system, padded to a common shape.
+
+    A *system* is an amplitude with its L and a. The methods take them stacked along a first axis,
+    with `floor` (E*, one for each system) or None. Energies are lab energies, one for each row.
+    """
+
+    system: np.ndarray  # [rows]
+    index: np.ndarray  # [rows] of the level in its irrep
+    geometry: Geometry
+    second: Geometry
+    tolerance: float | None = eqx.field(static=True)
+
+    @classmethod
+    def plan(
+        cls,
+        amplitudes: AbstractAmplitude,
+        L: np.ndarray,
+        a: np.ndarray,
+        rows: Sequence[tuple[int, Frame, str, int]],
+        energies: np.ndarray,
+        *,
+        accuracy: Accuracy = DEFAULT_ACCURACY,
+    ) -> "LevelBatch":
+        """Lay out rows of (system, frame, irrep, index), for about these masses and energies."""
+        sectors = list(dict.fromkeys((frame, irrep) for _, frame, irrep, _ in rows))
+        plan = geometries.layout(amplitudes.channels, amplitudes.terms, sectors, accuracy)
+        members: dict[tuple[int, Frame, str], list[int]] = {}
+        for i, row in enumerate(rows):
+            members.setdefault(row[:3], []).append(i)
+        spans = {}
+        for (system, frame, irrep), at in members.items():
+            channels = jax.tree.map(lambda leaf, i=system: leaf[i], amplitudes.channels)
+            count = check_count(1 + max(rows[i][3] for i in at))
+            spans[system, frame, irrep] = geometries.span(
+                channels,
+                L[system],
+                frame,
+                irrep,
+                plan,
+                accuracy,
+                count=count,
+                energies=energies[at],
+            )
+        near = geometries.near_states(plan, list(spans.values()))
+        axes = {
+            sector: np.max([span.axes for span in spans.values() if span[:2] == sector], axis=0)
+            for sector in sectors
+        }
+
+        def stacked(second: bool) -> Geometry:
+            built = {
+                sector: geometries.geometry(plan, *sector, tuple(map(tuple, widest)), near, second)
+                for sector, widest in axes.items()
+            }
+            return geometries.stack([built[row[1:3]] for row in rows])
+
+        system, index = (np.array([row[i] for row in rows]) for i in (0, 3))
+        return cls(system, index, stacked(False), stacked(True), accuracy.tolerance)
+
+    def _map(
+        self, function: Callable[..., Any], systems: Any, geometry: Geometry, *each: Any
+    ) -> Any:
+        """`function(problem, *each)` for every row."""
+
+        def row(system: Any, geometry: Geometry, *each: Any) -> Any:
+            return function(make_problem(*system, geometry), *each)
+
+        own = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.system], systems)
+        axes = (0, geometries.stacked_axes(geometry), *[0] * len(each))
+        return jax.vmap(row, axes)(own, geometry, *each)
+
+    def solve(
+        self, amplitudes: AbstractAmplitude, L: Array, a: Array, guess: Array, floor: Any = None
+    ) -> tuple[Array, Array]:
+        """The levels and their statuses. A level that failed is finite, with a zero gradient."""
+
+        def one(problem: Problem, index: Array, guess: Array) -> tuple[Array, Array]:
+            frozen: Problem = stop_gradient(problem)
+            energy, status = from_guess(frozen, index, guess / frozen.unit)
+            found = status == Status.OK
+            energy = differentiable(problem, jnp.where(found, energy, 1.0), found)
+            return jnp.where(found, energy * problem.unit, jnp.nan_to_num(guess, nan=1.0)), status
+
+        systems = (amplitudes, L, a, floor)
+        return self._map(one, systems, self.geometry, self.index, stop_gradient(guess))
+
+    def verify(
+        self, amplitudes: AbstractAmplitude, L: Array, a: Array, energy: Array, floor: Any = None
+    ) -> tuple[Array, Array]:
+        """The numerical error of levels that `solve` found, and their status after a scan."""
+
+        def one(problem: Problem, energy: Array) -> tuple[Array, Array]:
+            level = energy / problem.unit
+            error = shift_to_root(problem, level) * problem.unit
+            points = search.scan_points(problem, level - 1e-3 * problem.stride(), 12, 12)
+            counts, statuses = jax.lax.map(lambda at: search.count(problem, at), points)
+            backwards = search.goes_backwards(counts, statuses == Status.OK)[-1]
+            accurate = self.tolerance is None or error <= self.tolerance * energy
+            return error, first_failure(
+                (~backwards, Status.BACKWARD_CROSSING),
+                (jnp.isfinite(error), Status.NO_WINDOW),
+                (accurate, Status.INACCURATE),
+            )
+
+        systems, energy = stop_gradient(((amplitudes, L, a, floor), energy))
+        return self._map(one, systems, self.second, energy)
+
+    def distance(
+        self, amplitudes: AbstractAmplitude, L: Array, a: Array, energy: Array, floor: Any = None
+    ) -> Array:
+        """One bounded Newton step from `energy` to the nearest level, whatever its index."""
+
+        def one(problem: Problem, energy: Array) -> Array:
+            value, slope = jax.jvp(
+                lambda at: problem(at)[0].determinant(), (energy / problem.unit,), (jnp.ones(()),)
+            )
+            length = jnp.hypot(slope, value / problem.stride())
+            return jnp.where(slope < 0, value, -value) / length * problem.unit
+
+        return self._map(one, (amplitudes, L, a, floor), self.geometry, energy)
+
+    def condition(self, amplitudes: AbstractAmplitude, L: Array, a: Array, energy: Array) -> Array:
+        """`[rows, n, n]` q^(2l+1) cot(delta) - B at `energy`, with the identity on padding."""
+
+        def one(problem: Problem, energy: Array) -> Array:
+            return problem(energy / problem.unit)[0].reduced()
+
+        return self._map(one, (amplitudes, L, a, None), self.geometry, energy)
+
+    @property
+    def present(self) -> np.ndarray:
+        """`[rows, n]` 1 for the rows of `condition` that are not padding."""
+        return np.concatenate([each.present for each in self.geometry.projections], axis=1)

@@ -1,0 +1,229 @@
+"""All that the condition needs to know about a frame and an irrep, laid out while JAX traces."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from qcjax.amplitude.base import Projection
+from qcjax.errors import InputError
+from qcjax.kinematics import Channel, Frame
+from qcjax.kinematics.leaves import Real, is_traced
+from qcjax.loop import grid as grids
+from qcjax.loop.accuracy import Accuracy
+from qcjax.loop.grid import Basis, Grid
+from qcjax.spectrum.free import check_states, low_states, squared_momenta
+from qcjax.symmetry import harmonics
+from qcjax.symmetry.harmonics import Terms
+
+MAX_SLOTS = 300
+"""The limit on the size of the condition in one irrep."""
+
+
+class Geometry(eqx.Module):
+    """A frame and an irrep, for each channel."""
+
+    grids: tuple[Grid, ...]
+    projections: tuple[Projection, ...]
+    near: int = eqx.field(static=True)  # how many free states are kept out of the sum
+
+
+class Span(NamedTuple):
+    """The energies that one frame and irrep must provide for."""
+
+    frame: Frame
+    irrep: str
+    axes: tuple[tuple[float, float], ...]  # of each channel's points
+    reach: tuple[float, ...]  # the highest q^2 in each channel
+    degeneracy: int  # the most free states that can coincide
+
+
+class Layout(NamedTuple):
+    """What several frames and irreps have in common, so that they can be stacked."""
+
+    terms: tuple[Terms, ...]
+    identical: tuple[bool, ...]
+    copies: tuple[tuple[int, ...], ...]
+    designs: tuple[grids.Design, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(sum, self.copies))
+
+
+@functools.cache
+def _copies(term: tuple[int, int], frame: Frame, irrep: str) -> int:
+    return harmonics.projector((term,), frame, irrep).shape[2]
+
+
+def layout(
+    channels: Sequence[Channel],
+    terms: tuple[Terms, ...],
+    sectors: Sequence[tuple[Frame, str]],
+    accuracy: Accuracy,
+) -> Layout:
+    """The slots and the numerical design that serve all these frames and irreps."""
+    for frame, irrep in sectors:
+        check_states(frame, irrep, channels)
+    copies = tuple(
+        tuple(max(_copies(term, *sector) for sector in sectors) for term in each) for each in terms
+    )
+    designs = tuple(
+        grids.design(accuracy, harmonics.degree(_used(each, slots)), channel.is_continuum)
+        for channel, each, slots in zip(channels, terms, copies, strict=True)
+    )
+    found = Layout(terms, tuple(channel.identical for channel in channels), copies, designs)
+    if found.size > MAX_SLOTS:
+        raise InputError(f"the condition would have {found.size} rows; the limit is {MAX_SLOTS}")
+    return found
+
+
+def _used(terms: Terms, copies: tuple[int, ...]) -> Terms:
+    return tuple(term for term, slots in zip(terms, copies, strict=True) if slots)
+
+
+def span(
+    channels: Sequence[Channel],
+    L: Real,
+    frame: Frame,
+    irrep: str,
+    plan: Layout,
+    accuracy: Accuracy,
+    *,
+    count: int = 0,
+    energies: Real = None,
+) -> Span:
+    """Room for the lowest `count` levels of any amplitude, and for these lab `energies`."""
+    masses = [(channel.first.mass, channel.second.mass) for channel in channels]
+    # Interactions of rank n move a level past at most n free ones.
+    rank = sum(_copies(term, frame, irrep) for terms in plan.terms for term in terms)
+    states = count + rank if count else 0
+    squares = [
+        squared_momenta(low_states(frame, irrep, identical, states or 1), frame)
+        for identical in plan.identical
+    ]
+    if is_traced((masses, L, energies)):
+        reach = [grids.DEFAULT_REACH if accuracy.reach is None else 0.0] * len(channels)
+        if count:
+            reach = [np.sort(np.append(s.max(axis=0), 0))[: states + 1][-1] + 0.5 for s in squares]
+        covered = None
+    else:
+        scaled = np.array(masses, dtype=float) * float(L) / (2 * np.pi)
+        boost = sum(n * n for n in frame)
+        lab = np.ravel([] if energies is None else energies) * float(L) / (2 * np.pi)
+        lab = lab[np.isfinite(lab)]
+        if count:
+            free = [
+                np.sqrt(m[:, None] ** 2 + s + 0.2).sum(axis=0)
+                for m, s in zip(scaled, squares, strict=True)
+            ]
+            floor = scaled.sum(axis=1).min() - grids.FLOOR_DEPTH * scaled.min()
+            top = np.sort(np.concatenate(free))[states - 1]
+            lab = np.append(lab, np.linspace(np.sqrt(floor**2 + boost), top, 12))
+        s = max(lab.max(initial=0) ** 2 - boost, scaled.sum(axis=1).min() ** 2)
+        reach = [max((s - (a + b) ** 2) * max(1 - (a - b) ** 2 / s, 0) / 4, 0) for a, b in scaled]
+        covered = lab * 2 * np.pi / float(L)
+    reach = [max(float(each), accuracy.reach or 0) for each in reach]
+    axes = tuple(
+        grids.extent(channel, L, frame, design, accuracy, energies=covered, reach=top)
+        for channel, design, top in zip(channels, plan.designs, reach, strict=True)
+    )
+    if not count:
+        degeneracy = sum(
+            _degeneracy_below(frame, irrep, identical, np.ceil(top + 1))
+            for identical, top in zip(plan.identical, reach, strict=True)
+        )
+    else:
+        degeneracy = sum(_degeneracy(each, states) for each in squares)
+    return Span(frame, irrep, axes, tuple(reach), max(degeneracy, 1))
+
+
+def _degeneracy(squares: np.ndarray, states: int) -> int:
+    """The size of the largest shell that has one of about the lowest `states` states."""
+    if not squares.size:
+        return 0
+    shells, sizes = np.unique(np.sort(squares, axis=0), axis=1, return_counts=True)
+    total = squares.sum(axis=0)
+    return int(sizes[shells.sum(axis=0) <= np.sort(total)[:states][-1]].max())
+
+
+@functools.lru_cache(maxsize=256)
+def _degeneracy_below(frame: Frame, irrep: str, identical: bool, reach: float) -> int:
+    radius = np.sqrt(reach)
+    axes = (radius, radius + np.linalg.norm(frame))
+    momenta = grids.lattice_states(frame, irrep, identical, axes).points
+    return _degeneracy(squared_momenta(momenta, frame), len(momenta))
+
+
+def near_states(plan: Layout, spans: Sequence[Span]) -> int:
+    """How many free states to keep out of the sum: a whole shell, and one more if that is cheap."""
+    degeneracy = max(each.degeneracy for each in spans)
+    return degeneracy if plan.size == degeneracy == 1 else degeneracy + 1
+
+
+@functools.lru_cache(maxsize=512)
+def geometry(
+    plan: Layout,
+    frame: Frame,
+    irrep: str,
+    axes: tuple[tuple[float, float], ...],
+    near: int,
+    second: bool,
+) -> Geometry:
+    """The grids and projections; `second` is for the estimate of the numerical error."""
+    found, projections = [], []
+    for terms, identical, copies, design, extent in zip(*plan, axes, strict=True):
+        everything = _slots(terms, copies, frame, irrep)
+        present = np.any(everything[0] != 0, axis=0).astype(float)
+        projections.append(Projection(everything[0], present, copies))
+        used = _used(terms, copies)
+        if used:
+            basis = Basis(used, _slots(used, tuple(filter(None, copies)), frame, irrep))
+        else:
+            basis = Basis(((0, 0),), np.zeros((len(everything), 1, 1)))
+        found.append(grids.grid(frame, irrep, basis, identical, design, extent, second=second))
+    return Geometry(tuple(found), tuple(projections), near)
+
+
+def _slots(terms: Terms, copies: tuple[int, ...], frame: Frame, irrep: str) -> np.ndarray:
+    """The projector, with each term's copies padded to its slots."""
+    projector = harmonics.projector(terms, frame, irrep)
+    padded = np.zeros((*projector.shape[:2], sum(copies)))
+    source = target = 0
+    for term, slots in zip(terms, copies, strict=True):
+        own = _copies(term, frame, irrep)
+        padded[:, :, target : target + own] = projector[:, :, source : source + own]
+        source, target = source + own, target + slots
+    return padded
+
+
+def stack(geometries: Sequence[Geometry]) -> Geometry:
+    """Geometries of one layout along a new first axis; see `stacked_axes`."""
+    channels = zip(*(each.grids for each in geometries), strict=True)
+    projections = jax.tree.map(lambda *x: np.stack(x), *(each.projections for each in geometries))
+    return Geometry(tuple(map(grids.stack, channels)), projections, geometries[0].near)
+
+
+def stacked_axes(stacked: Geometry) -> Any:
+    """The `in_axes` of a stack, whose members share their radial rules."""
+    axes = jax.tree.map(lambda _: 0, stacked)
+    return eqx.tree_at(lambda g: [each.radial for each in g.grids], axes, [None] * len(axes.grids))
+
+
+def states_below(amplitude: Any, box: Any, irrep: str, floor: Real | None) -> int:
+    """About how many free states lie below a `floor`, as far as that is known while tracing."""
+    channels = getattr(amplitude, "channels", ())
+    masses = [(channel.first.mass, channel.second.mass) for channel in channels]
+    if floor is None or not channels or is_traced((masses, box, floor)):
+        return 0
+    check_states(box.frame, irrep, channels)
+    unit, total = 2 * np.pi / float(box.L), 0
+    top = np.sqrt((float(floor) / unit) ** 2 + sum(n * n for n in box.frame))
+    for channel, pair in zip(channels, masses, strict=True):
+        squares = squared_momenta(low_states(box.frame, irrep, channel.identical, 64), box.frame)
+        free = np.sqrt((np.array(pair, dtype=float)[:, None] / unit) ** 2 + squares).sum(axis=0)
+        total += int(np.count_nonzero(free < top))
+    return total
