@@ -1,0 +1,60 @@
+"""The `qcjax` command. Nothing here imports JAX until a command needs it."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from qcjax.cli.arguments import parser
+from qcjax.errors import InputError, NumericalError
+
+__all__ = ["main"]
+
+FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return 0, or 1 if a verdict failed, 2 for bad input, 130 on Ctrl-C."""
+    try:
+        arguments = parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    output = sys.stdout
+    if hasattr(output, "reconfigure"):
+        output.reconfigure(errors="backslashreplace")
+    try:
+        # Whatever a library prints must not get into the one JSON object.
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+            warnings.showwarning = _show_warning
+            from qcjax.cli.commands import run
+
+            ok = run(arguments, output)
+        output.flush()
+    except KeyboardInterrupt:
+        resumable = getattr(arguments, "checkpoint", None)
+        return _fail("interrupted" + "; the same command resumes" * bool(resumable), INTERRUPTED)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())  # or the last flush fails too
+        return PIPE_CLOSED
+    except InputError as error:
+        return _fail(error, BAD_INPUT)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        return _fail(f"{place}{error.strerror or error}", BAD_INPUT)
+    except NumericalError as error:
+        return _fail(error, FAILED)
+    except MemoryError:
+        return _fail("out of memory; use fewer levels, waves, resamples or draws", FAILED)
+    return 0 if ok else FAILED
+
+
+def _fail(message: object, status: int) -> int:
+    text = "".join(c if c.isprintable() or c == "\n" else " " for c in str(message))
+    print(f"qcjax: {text}", file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"qcjax: warning: {message}", file=sys.stderr)

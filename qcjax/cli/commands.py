@@ -1,0 +1,80 @@
+"""What each command does. Each returns whether its verdicts passed."""
+
+import argparse
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Any, TextIO
+
+from qcjax.cli.runtime import prepare
+from qcjax.cli.starter import write_starter
+from qcjax.errors import InputError
+
+
+def run(arguments: argparse.Namespace, output: TextIO) -> bool:
+    """Run the command that `arguments` name."""
+    if arguments.command == "init":
+        files = write_starter(Path(arguments.folder).expanduser())
+        print(f"Wrote {', '.join(map(str, files))}", file=output)
+        print(f"Next: qcjax fit {shlex.quote(str(files[0]))}", file=output)
+        return True
+    prepare(getattr(arguments, "devices", None))
+    command = {"check": _check, "fit": _fit, "spectrum": _spectrum}[arguments.command]
+    return command(arguments, output)
+
+
+def _config(arguments: argparse.Namespace) -> Any:
+    from qcjax.config import load_config
+
+    return load_config(arguments.config, arguments.data, variant=arguments.variant)
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The options that were set, and so replace the config's."""
+    return {
+        name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+    }
+
+
+def _show(result: Any, arguments: argparse.Namespace, output: TextIO) -> bool:
+    text = json.dumps(result.to_json(), indent=2, allow_nan=False) if arguments.json else result
+    print(text, file=output, flush=True)
+    failed = [verdict.name for verdict in result.summary().verdicts if not verdict.passed]
+    if failed:
+        print(f"qcjax: FAILED: {'; '.join(failed)}", file=sys.stderr)
+    return not failed
+
+
+def _check(arguments: argparse.Namespace, output: TextIO) -> bool:
+    return _show(_config(arguments).check(), arguments, output)
+
+
+def _fit(arguments: argparse.Namespace, output: TextIO) -> bool:
+    config = _config(arguments)
+    result = config.fit(**_given(arguments, "seed", "resample"))
+    return _show(result, arguments, output)
+
+
+def _spectrum(arguments: argparse.Namespace, output: TextIO) -> bool:
+    from qcjax.cli.simulated import destinations, write_simulated
+    from qcjax.config.loading import load_spectrum
+
+    spectrum = load_spectrum(arguments.config, arguments.data, variant=arguments.variant)
+    values = dict(arguments.set)
+    if arguments.simulate is None:
+        if arguments.no_noise or arguments.seed is not None:
+            raise InputError("--seed and --no-noise describe a simulation; add --simulate FILE")
+        return _show(spectrum.predict(values), arguments, output)
+    paths = destinations(Path(arguments.simulate).expanduser(), arguments.overwrite)
+    seed = spectrum.request.seed if arguments.seed is None else arguments.seed
+    data = spectrum.simulate(values, None if arguments.no_noise else seed)
+    options = write_simulated(data, *paths)
+    if arguments.json:
+        print(json.dumps({"data": options, "notes": list(data.notes)}, indent=2), file=output)
+    else:
+        lines = (f"{key} = {json.dumps(x, ensure_ascii=False)}" for key, x in options.items())
+        print(
+            f"# {data.notes[0]} A config reads them with:", "[data]", *lines, sep="\n", file=output
+        )
+    return True

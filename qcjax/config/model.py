@@ -1,0 +1,82 @@
+"""From a config's hadrons, channels, waves, parameters and limits to a `Model`."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from qcjax.amplitude import Amplitude
+from qcjax.config.derived import read_derived
+from qcjax.config.document import Section, spelling
+from qcjax.config.expression import Expression
+from qcjax.config.hadrons import read_channels, read_hadrons
+from qcjax.config.parameters import read_parameters
+from qcjax.config.scope import Scope, in_continuum
+from qcjax.config.waves import LETTERS, read_waves
+from qcjax.data import Ensemble
+from qcjax.data.notation import shorten, suggest
+from qcjax.inference import Model
+from qcjax.inference.model import LIMITS, PER_INVERSE_FM, Names
+from qcjax.kinematics import Channel
+
+SYSTEMS = ("lattice", *PER_INVERSE_FM)
+
+
+def read_model(root: Section, ensembles: Iterable[Ensemble], *, drop_unused: bool = False) -> Model:
+    """The model. A free parameter that nothing uses is an error, unless it is to be dropped."""
+    parameters, units = read_parameters(root), _units(root)
+    scope = Scope(parameters, ensembles, units)
+    hadrons = read_hadrons(root, scope, parameters)
+    if units in hadrons and hadrons[units].source is None:
+        raise root.error(
+            f"to set the scale, {units} needs its mass in lattice units, `am`", "units"
+        )
+    channels = read_channels(root, hadrons)
+    waves = read_waves(root, scope)
+    if waves and not channels:
+        raise root.error(
+            'waves need a channel; add [channels.NAME] with hadrons = ["pion", "kaon"]', "waves"
+        )
+    if channels and not waves:
+        raise root.error('a channel needs a wave; add [waves.S] with form = "EffectiveRange"')
+    for l in waves:
+        if l % 2 and all(identical for _, _, identical in channels.values()):
+            raise root.error(f"identical hadrons have no odd wave, such as {LETTERS[l]}", "waves")
+
+    def function(p: Names, ensemble: Names) -> Any:
+        value_of, continuum = scope.lookup(p, ensemble), in_continuum(ensemble)
+        built = {name: hadron.build(value_of, continuum) for name, hadron in hadrons.items()}
+        if not channels:
+            return built
+        pairs = [Channel(built[i], built[j], identical=same) for i, j, same in channels.values()]
+        by_l = {l: [build(value_of) for build in builders] for l, builders in waves.items()}
+        return Amplitude(pairs, by_l), built
+
+    table = root.table("limits").only(LIMITS)
+    limits = {key: _limit(scope.read(table, key), scope) for key in table}
+    derived = read_derived(root, scope, parameters, hadrons, list(channels), list(waves))
+    for name in [name for name in scope.parameters if name not in scope.used]:
+        if drop_unused:
+            del parameters[name]
+        elif not parameters[name].fixed:
+            raise root.table("parameters").error("nothing uses it; use it or remove it", name)
+    masses = {name: hadron.source for name, hadron in hadrons.items() if hadron.source}
+    return Model(function, parameters, units=units, masses=masses, derived=derived, **limits)
+
+
+def _units(root: Section) -> str:
+    if "units" not in root:
+        raise root.error(
+            '`units` is missing; before the first [table], write units = "lattice", "fm", "MeV", '
+            '"GeV", or the name of the hadron whose mass is the unit'
+        )
+    units, hadrons = root.text("units"), list(root.table("hadrons"))
+    if units in hadrons:
+        return units
+    for system in SYSTEMS:
+        if spelling(system) == spelling(units):
+            return system
+    hint = suggest(units, [*SYSTEMS, *hadrons])
+    raise root.error(f"unknown units {shorten(units)}; {hint}", "units")
+
+
+def _limit(expression: Expression, scope: Scope) -> Callable[[Names, Names], Any]:
+    return lambda p, ensemble: expression(scope.lookup(p, ensemble))

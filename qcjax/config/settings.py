@@ -1,0 +1,46 @@
+"""The tables `[accuracy]`, `[fit]` and `[sample]`, as keyword arguments."""
+
+from typing import Any
+
+from qcjax.config.document import Section
+from qcjax.config.states import MAX_SEED
+from qcjax.inference.resampling import MAX_RESAMPLES
+from qcjax.inference.search import MAX_STARTS, MAX_STEPS
+from qcjax.loop import Accuracy
+
+
+def read_accuracy(root: Section) -> Accuracy | None:
+    """The numerical settings, if any are given."""
+    table = root.table("accuracy").only(("digits", "tolerance", "reach"))
+    values = {key: table.number(key) for key in table}
+    with table.blame():
+        return Accuracy(**values) if values else None
+
+
+def read_fit(root: Section) -> dict[str, Any]:
+    """The arguments of `fit`, and `resample`: true, or a number of Gaussian draws."""
+    table = root.table("fit")
+    table.only(("starts", "seed", "objective", "mu", "method", "max_steps", "resample"))
+    options = {
+        "seed": table.whole("seed", 0, MAX_SEED),
+        "objective": table.choice("objective", ("spectrum", "determinant")),
+        "mu": table.number("mu"),
+        "method": table.choice("method", MAX_STEPS),
+        "max_steps": table.whole("max_steps", 1, 10**6),
+    }
+    if isinstance(table.entries.get("starts"), list):
+        starts = table.tables("starts")
+        options["starts"] = [{name: start.number(name) for name in start} for start in starts]
+    else:
+        options["starts"] = table.whole("starts", 1, MAX_STARTS)
+    resample = table.entries.get("resample", False)
+    if not isinstance(resample, bool):
+        resample = table.whole("resample", 2, MAX_RESAMPLES)
+    return {key: value for key, value in options.items() if key in table} | {"resample": resample}
+
+
+def read_sample(root: Section) -> dict[str, Any]:
+    """The arguments of `sample`."""
+    table = root.table("sample").only(("seed",))
+    options = {"seed": table.whole("seed", 0, MAX_SEED)}
+    return {key: value for key, value in options.items() if key in table}

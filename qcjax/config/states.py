@@ -1,0 +1,100 @@
+"""The table `[spectrum]`: which energies to predict or simulate, and at which parameter values."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from qcjax.config.document import Section
+from qcjax.data import Observation
+from qcjax.data.notation import parse_vector, spell_irrep
+from qcjax.kinematics.box import as_frame
+from qcjax.symmetry import check_irrep
+
+MAX_COUNT = 100
+MAX_SEED = 2**32 - 1
+
+_STATE_KEYS = ("ensembles", "frames", "irrep", "count", "hadron", "energy", "over", "error")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """What `[spectrum]` asks for. Without `observations`, it is the rows of the data."""
+
+    observations: tuple[Observation, ...]
+    errors: np.ndarray | None
+    parameters: dict[str, Any]
+    seed: int
+
+
+def read_request(root: Section, ensembles: Iterable[str], hadrons: Iterable[str]) -> Request:
+    """The states, their errors in a simulation, and the values that replace starting values."""
+    table = root.table("spectrum").only(("states", "parameters", "error", "seed"))
+    rows: list[Observation] = []
+    errors: list[float | None] = []
+    for entry in table.tables("states"):
+        states = _states(entry.only(_STATE_KEYS), list(ensembles), list(hadrons))
+        rows += states
+        errors += [_error(entry) or _error(table)] * len(states)
+    given = table.table("parameters")
+    values = {
+        name: {e: given.table(name).number(e) for e in value}
+        if isinstance(value, dict)
+        else given.number(name)
+        for name, value in given.entries.items()
+    }
+    sizes = errors if rows else _error(table)
+    known = sizes is not None and None not in errors
+    seed = table.whole("seed", 0, MAX_SEED, 0)
+    return Request(tuple(rows), np.array(sizes, float) if known else None, values, seed)
+
+
+def _error(table: Section) -> float | None:
+    if table.number("error", 1) <= 0:
+        raise table.error("it must be positive", "error")
+    return table.number("error")
+
+
+def _states(entry: Section, ensembles: list[str], hadrons: list[str]) -> list[Observation]:
+    chosen = entry.entries.get("ensembles", ensembles)
+    if not isinstance(chosen, list) or not chosen:
+        raise entry.error("expected a list of names", "ensembles")
+    names = [entry.name("ensembles", name, "ensemble", ensembles) for name in chosen]
+    over = entry.name("over", entry.text("over"), "hadron", hadrons) if "over" in entry else None
+    frames = _frames(entry)
+    if "hadron" in entry:
+        hadron = entry.name("hadron", entry.entries["hadron"], "hadron", hadrons)
+        for key in {"irrep", "count", "energy"} & entry.entries.keys():
+            raise entry.error("it describes two-hadron levels, not a `hadron`", key)
+        with entry.blame():
+            return [
+                Observation.single_hadron(e, hadron, d, over=over) for e in names for d in frames
+            ]
+    entry.require("irrep", '"A1"')
+    written, count = entry.text("irrep"), entry.whole("count", 1, MAX_COUNT, 1)
+    energy = entry.choice("energy", ("lab", "cm", "shift"), "lab")
+    irreps = [spell_irrep(written, not any(frame)) for frame in frames]
+    with entry.blame("irrep"):
+        for frame, irrep in zip(frames, irreps, strict=True):
+            check_irrep(frame, irrep)
+    return [
+        Observation.two_hadron(name, frame, irrep, level, energy=energy, over=over)
+        for name in names
+        for frame, irrep in zip(frames, irreps, strict=True)
+        for level in range(count)
+    ]
+
+
+def _frames(entry: Section) -> list[tuple[int, int, int]]:
+    given = entry.entries.get("frames", ["000"])
+    if not isinstance(given, list) or not 0 < len(given) <= MAX_COUNT:
+        given = [None]
+    frames = []
+    for each in given:
+        frame = parse_vector(str(each)) if isinstance(each, str | list) else None
+        if frame is None:
+            raise entry.error('expected a list such as ["000", "001", [0, 1, 1]]', "frames")
+        with entry.blame("frames"):
+            frames.append(as_frame(frame))
+    return frames

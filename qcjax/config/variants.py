@@ -1,0 +1,58 @@
+"""The table `[variants]`: named changes to the rest of a config."""
+
+from typing import Any
+
+from qcjax.config.document import Section, spelling
+
+_KINDS = ("form", "dispersion", "quantity")
+
+
+def apply_variant(root: Section, name: str) -> Section:
+    """The config with the changes under `[variants.NAME]`.
+
+    Tables merge key by key, and `false` removes an entry of one. A parameter, a list, and a table
+    that names its `form`, `dispersion` or `quantity` are replaced whole. Changes to `data` apply
+    to every data table.
+    """
+    variants = root.table("variants")
+    variants.name("", name, "variant", variants)
+    changes = variants.table(name).only(key for key in SECTIONS if key != "variants")
+    merged = dict(root.entries)
+    for key, change in changes.entries.items():
+        old = merged.get(key)
+        if key == "data" and isinstance(change, dict):
+            # Here `false` is a value of its own, as in over = false.
+            merged[key] = [_overlaid(table.entries, change) for table in root.tables(key)]
+        elif isinstance(change, dict):
+            merged[key] = _merged(root.table(key), changes.table(key), whole=key == "parameters")
+        elif change is False and old is not None:
+            del merged[key]
+        else:
+            merged[key] = change
+    return Section(merged)
+
+
+SECTIONS = (
+    *("units", "ensembles", "data", "covariance", "hadrons", "channels", "waves", "parameters"),
+    *("derived", "limits", "accuracy", "fit", "sample", "spectrum", "variants"),
+)
+"""The keys at the top of a config."""
+
+
+def _overlaid(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    changed = set(map(spelling, new))
+    return {key: x for key, x in old.items() if spelling(key) not in changed} | new
+
+
+def _merged(old: Section, new: Section, whole: bool) -> dict[str, Any]:
+    merged = dict(old.entries)
+    for key, change in new.entries.items():
+        before = merged.get(key)
+        if change is False and not isinstance(before, bool):
+            del merged[new.name("", key, "entry", merged)]
+        elif isinstance(change, dict) and isinstance(before, dict) and not whole:
+            anew = any(spelling(each) in _KINDS for each in change)
+            merged[key] = change if anew else _overlaid(before, change)
+        else:
+            merged[key] = change
+    return merged
