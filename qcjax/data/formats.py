@@ -136,5 +136,10 @@ def _table_store(table: Table) -> Store:
     keys = None if table.header is None else table.header[skip:]
     row_keys = labels if worded and skip else None
     return Store(
-        table.name, width - skip, lambda i: table.numbers(i + skip), keys, row_keys=row_keys
+        table.name,
+        width - skip,
+        lambda i: table.numbers(i + skip),
+        keys,
+        row_keys=row_keys,
+        ordered=True,
     )

@@ -88,7 +88,8 @@ def read_table(
         samples: A file of resamples or of pyerrors observables; or an array with one row a
             resample, vectors by key, or gvar or pyerrors objects. In a file name, `{ensemble}`,
             `{key}` or any `{column}` stands for that cell, and `file[part]` picks a part.
-        key: The column that names each row's samples, or a pattern such as `"{irrep}_{level}"`.
+        key: The column that names each row's samples, or a pattern such as `"{irrep}_{level}"`;
+            False to take the columns of a text file in their order, whatever their names.
         resampling: "jackknife" or "bootstrap", unless the file says.
         full_sample: Whether the samples start with the full-sample value, unless the file says.
         masses: Masses in lattice units to add to the data, as `{hadron: key}` among the samples,

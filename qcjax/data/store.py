@@ -29,6 +29,7 @@ class Store:
         moments: For columns that are single objects with their own error propagation, in place of
             resamples: from a list of them to their means and covariance.
         row_keys: The names of the rows of a labelled matrix.
+        ordered: Whether named columns have an order that the user chose.
         tags: Further names of numbered columns.
     """
 
@@ -41,6 +42,7 @@ class Store:
     spell: Callable[[str], str] = str
     moments: Callable[[list[Any]], tuple[np.ndarray, np.ndarray]] | None = None
     row_keys: Sequence[str] | None = None
+    ordered: bool = False
     tags: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property

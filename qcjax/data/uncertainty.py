@@ -125,12 +125,14 @@ class Attachment:
                 except InputError as error:
                     raise entry.error(error) from None
             return positions
-        if store.keys is not None or any(entry.extra for entry in entries):
+        by_order = store.ordered and self.columns.roles.chosen.get("key") is False
+        if (store.keys is not None and not by_order) or any(entry.extra for entry in entries):
             unnamed = next(entry for entry in entries if entry.key is None)
             raise unnamed.error(
                 f"nothing says which entry of {store.name} belongs to this row. Give the table a "
                 "`key` column, or set `key`"
                 + (f", with names such as {store.keys[0]!r}" if store.keys else "")
+                + ("; key = false matches them by their order" if store.ordered else "")
             )
         if store.width == len(entries):
             return list(range(store.width))
@@ -233,7 +235,9 @@ class Attachment:
             errors[index] = np.sqrt(np.diag(block.covariance))
             values[index] = array[0] if full else array.mean(axis=0)
             self._compare_values(members, values[index], errors[index], 0.5 if full else 2.0)
-            if not full:
+            if full:
+                _check_full_sample(members, array, errors[index])
+            else:
                 self._use_table_values(entries, index, values)
             blocks.append(block)
         self._compare_errors(entries, errors, 2.0, "`resampling` or the key may be wrong")
@@ -268,6 +272,18 @@ class Attachment:
                     f"the error {error:.2g}; the key, the units or `full_sample` may be wrong. "
                     "To ignore the table's values, set value = false"
                 )
+
+
+def _check_full_sample(entries: list[Entry], array: np.ndarray, errors: np.ndarray) -> None:
+    """Refuse a first row that is no estimate of the same thing, such as a count or an error."""
+    for entry, first, mean, error in zip(
+        entries, array[0], array[1:].mean(axis=0), errors, strict=True
+    ):
+        if abs(first - mean) > 5 * error > 0:
+            raise entry.error(
+                f"the first of its samples, {first:.8g}, cannot be the full-sample value: the "
+                f"others have the mean {mean:.8g} and give the error {error:.2g}"
+            )
 
 
 def _half_last_digit(number: float) -> float:

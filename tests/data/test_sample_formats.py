@@ -147,6 +147,7 @@ READERS = {
         write("s.csv", ([key, *NAMED[key]] for key in KEYS[::-1]))
     ),
     "no full sample": lambda: sampled(SAMPLES[1:], full_sample=False),
+    "names ignored": lambda: sampled(write("s.csv", [["V1", "V2", "V3"], *SAMPLES]), key=False),
     "key pattern": lambda: sampled(NAMED, LEVELS, key="E {level}"),
     "one file a level": one_file_a_level,
     "npy": npy,
@@ -292,6 +293,7 @@ MISTAKES = {
     "row 0: the table gives 0.50.* its samples give": lambda: sampled(
         SAMPLES[:, ::-1], WITH_ERRORS
     ),
+    "400, cannot be the full-sample value": lambda: sampled(np.vstack([[COUNT] * 3, SAMPLES[1:]])),
     "may be in another order": lambda: matrix(covariance=COVARIANCE[::-1, ::-1]),
     "give that matrix as `correlation`": lambda: matrix(covariance=np.corrcoef(RAW.T)),
     "correlation with itself is not 1": lambda: matrix(correlation=COVARIANCE),
