@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qcjax.data.frames import Frames
-from qcjax.data.notation import Names, fold, is_missing, parse_number, spell_irrep
+from qcjax.data.notation import Names, fold, is_missing, parse_number, spell_irrep, squash
 from qcjax.data.observation import Ensemble, Frame, Observation
 from qcjax.data.roles import Roles, energy_named, names_a_ratio
 from qcjax.errors import InputError
@@ -41,6 +41,7 @@ class Columns:
             raise InputError(f"only a two-hadron level can be given as energy = {self.energy!r}")
         self.table = self.roles.table
         self._spelling: dict[str, str] = {}
+        self._letters: dict[str, str] = {}
         self._irreps = {fold(old): new for old, new in self.rename_irreps.items()}
 
     # Frames and irreps
@@ -208,7 +209,12 @@ class Columns:
                     f'to select rows, write where = "ensemble == {self.ensemble!r}"'
                 )
             name = self.roles.filled("ensemble", row)
-            return self._spelling.setdefault(fold(name), name)
+            name = self._spelling.setdefault(fold(name), name)
+            if (twin := self._letters.setdefault(squash(name), name)) != name:
+                self.notes.append(
+                    f"{self.table.name}: {twin!r} and {name!r} are taken as different ensembles."
+                )
+            return name
         if self.ensemble:
             return self.ensemble
         return f"L{self._constant('L_over_a', self.L_over_a, 'without a name', [row]):g}"

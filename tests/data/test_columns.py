@@ -104,6 +104,12 @@ def test_ensemble_numbers():
     assert field("ensemble", {"ensemble": None}) == ["L24"] * 3 + ["L32"]
 
 
+def test_spellings_of_an_ensemble():
+    data = load({"ensemble": ["fine", "Fine", "fine.", "b"]})
+    assert [ensemble.name for ensemble in data.ensembles] == ["fine", "fine.", "b"]
+    assert "'fine' and 'fine.' are taken as different" in data.notes[0]
+
+
 def test_masses_from_a_column():
     data = load({"am": [0.1] * 3 + [0.2], "am_err": [0.001] * 3 + [0.002]}, masses={"pion": "am"})
     assert data.observations[4:] == tuple(Observation.single_hadron(e, "pion") for e in "ab")
