@@ -5,6 +5,9 @@
 The coupling is attractive, since only then has the theory an interacting continuum limit. It is
 renormalised by holding 1/lambda + B_infinity fixed at threshold, which leaves the legs' residues
 in the amplitude: a0(a) = A0 (am / sinh(am))^2 = A0 (1 - (am)^2/3 + ...), in units of the mass.
+
+The fit's model leaves out terms in a^4, a^2 P^2, p^6 and exp(-mL). The spacings, volumes and errors
+are such that, without noise, these move a0 and the alphas by less than a fifth of their errors.
 """
 
 import argparse
@@ -14,15 +17,15 @@ import numpy as np
 
 from qcjax.spectrum.exact import Pair, boson_energy, levels
 
-A0 = -0.5
+A0 = -0.3
 # am and L/a: mL is 7.2 and 9.6 at each spacing.
 ENSEMBLES = {
-    "coarse24": (0.3, 24),
-    "coarse32": (0.3, 32),
-    "medium36": (0.2, 36),
-    "medium48": (0.2, 48),
-    "fine48": (0.15, 48),
-    "fine64": (0.15, 64),
+    "coarse36": (0.2, 36),
+    "coarse48": (0.2, 48),
+    "medium48": (0.15, 48),
+    "medium64": (0.15, 64),
+    "fine72": (0.1, 72),
+    "fine96": (0.1, 96),
 }
 LEVELS = {(0, 0, 0): 2, (0, 0, 1): 2, (0, 1, 1): 2, (1, 1, 1): 1, (0, 0, 2): 1}
 MOMENTA = [(0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1), (0, 0, 2)]

@@ -54,6 +54,7 @@ _LAYERS = {
         "resample",
         "simulate",
     ],
+    "config": ["load_config"],
 }
 _HOME = {name: layer for layer, names in _LAYERS.items() for name in names}
 __all__ = sorted(_HOME)
