@@ -1,7 +1,8 @@
-"""One compiled function over many inputs, in blocks that are shared between the devices."""
+"""Compiled functions with one large fixed argument, for one input or for many on all devices."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +12,40 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
-@eqx.filter_jit
-def _block(function: Callable[..., Any], mesh: Mesh | None, shared: Any, inputs: Any) -> Any:
-    arrays, rest = eqx.partition(shared, eqx.is_array)
+def _split(shared: Any) -> tuple[Any, list[Any]]:
+    """A pytree as what is static in it, and its arrays."""
+    leaves, treedef = jax.tree.flatten(shared)
+    static = (treedef, tuple(None if eqx.is_array(x) else x for x in leaves))
+    return static, [x if eqx.is_array(x) else None for x in leaves]
 
+
+def _join(static: Any, arrays: list[Any]) -> Any:
+    treedef, others = static
+    leaves = [y if x is None else x for x, y in zip(arrays, others, strict=True)]
+    return jax.tree.unflatten(treedef, leaves)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _one(function: Callable[..., Any], static: Any, arrays: Any, *inputs: Any) -> Any:
+    return function(_join(static, arrays), *inputs)
+
+
+def bound(function: Callable[..., Any], shared: Any) -> Callable[..., Any]:
+    """The compiled `function(shared, ...)` with `shared` taken apart once, for quick calls."""
+    static, arrays = _split(shared)
+    return functools.partial(_one, function, static, arrays)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _block(
+    function: Callable[..., Any], mesh: Mesh | None, static: Any, arrays: Any, inputs: Any
+) -> Any:
     def local(arrays: Any, inputs: Any) -> Any:
-        return jax.vmap(lambda x: function(eqx.combine(arrays, rest), *x))(inputs)
+        row = functools.partial(function, _join(static, arrays))
+        if len(jax.tree.leaves(inputs)[0]) > 1:
+            return jax.vmap(row)(*inputs)
+        # Unbatched, so that a branch or a loop costs only what it runs.
+        return jax.tree.map(lambda x: x[None], row(*jax.tree.map(lambda x: x[0], inputs)))
 
     if mesh is None:
         return local(arrays, inputs)
@@ -27,27 +56,32 @@ def _block(function: Callable[..., Any], mesh: Mesh | None, shared: Any, inputs:
     return jax.lax.with_sharding_constraint(spread(arrays, inputs), NamedSharding(mesh, whole))
 
 
-def map_blocks(function: Callable[..., Any], shared: Any, *inputs: np.ndarray, block: int) -> Any:
-    """`function(shared, *row)` for every row of `inputs`, stacked as NumPy arrays.
+def mapped(function: Callable[..., Any], shared: Any, *, block: int) -> Callable[..., Any]:
+    """A function that gives `function(shared, *row)` for every row of its inputs, in NumPy.
 
     Each device takes `block` rows at a time, so memory is bounded and any number of rows uses the
-    same compiled program. Under `jax.distributed` every process must make the same call, and every
+    same compiled program. Under `jax.distributed` every process must make the same calls, and every
     process gets the whole answer.
     """
     devices = jax.devices()
     mesh = Mesh(np.array(devices), ("batch",)) if len(devices) > 1 else None
 
     def place(x: Any, *axes: str) -> Any:
-        if mesh is None or not eqx.is_array(x):
+        if mesh is None:
             return x
         sharding = NamedSharding(mesh, PartitionSpec(*axes))
         return jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__)
 
-    shared = jax.tree.map(place, shared)
-    count, size = len(inputs[0]), block * len(devices)
-    parts = []
-    for first in range(0, count, size):
-        rows = np.minimum(np.arange(first, first + size), count - 1)
-        placed = tuple(place(x[rows], "batch") for x in inputs)
-        parts.append(jax.tree.map(np.asarray, _block(function, mesh, shared, placed)))
-    return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *parts)
+    static, arrays = _split(shared)
+    arrays = jax.device_put(arrays) if mesh is None else jax.tree.map(place, arrays)
+
+    def evaluate(*inputs: Any) -> Any:
+        count, size = len(jax.tree.leaves(inputs)[0]), block * len(devices)
+        parts = []
+        for first in range(0, count, size):
+            rows = np.minimum(np.arange(first, first + size), count - 1)
+            placed = jax.tree.map(lambda x, rows=rows: place(x[rows], "batch"), inputs)
+            parts.append(jax.tree.map(np.asarray, _block(function, mesh, static, arrays, placed)))
+        return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *parts)
+
+    return evaluate

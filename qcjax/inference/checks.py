@@ -15,14 +15,16 @@ from jax import Array
 
 from qcjax.data import Dataset, Observation
 from qcjax.inference.free_states import FreeStates
-from qcjax.inference.likelihood import Rows, level_rows, theory_at
+from qcjax.inference.likelihood import theory_at
 from qcjax.inference.model import Model, Theory
 from qcjax.inference.parameters import ParameterSpace
+from qcjax.inference.rows import Rows, level_rows
 from qcjax.inference.summary import Cell, Estimate, Summarised, Summary, Table, json_number
 
 SMALL_ML = 4.0
 ILL_CONDITIONED = 1e6
 _SIGMAS = 3.0  # by how many errors a level must be out of place to draw a warning
+_SPARE = 6  # free levels above the highest index among which the nearest one is sought
 
 OBSERVATION_COLUMNS = ("ensemble", "frame", "state", "form")
 
@@ -166,7 +168,7 @@ def inspect(model: Model, data: Dataset, rows: Rows, theory: Theory) -> DataChec
     lab, cm, nearest_free = np.full((3, len(data)), np.nan)
     index, at = np.full(len(data), -1), rows.levels
     if len(at):
-        states = FreeStates(theory.amplitude, theory.L, level_rows(data, at))
+        states = FreeStates(theory.amplitude, level_rows(data, at), _SPARE)
         found = jax.tree.map(np.asarray, _beside_free(rows, states, theory, data.values))
         lab[at], free, index[at], nearest_free[at], p2, unit = found
         cm[at] = np.sqrt(np.maximum(lab[at] ** 2 - p2, 0.0))

@@ -7,17 +7,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from qcjax.data import Dataset, Observation
 from qcjax.errors import InputError, NumericalError, Status
 from qcjax.inference.checks import OBSERVATION_COLUMNS, inspect, listed, observation_cells
+from qcjax.inference.evaluation import compiling_checks, evaluator, verifier
 from qcjax.inference.least_squares import Minimum, parameter_covariance
 from qcjax.inference.likelihood import Likelihood, replaced, theory_at
 from qcjax.inference.model import Model, read_prior, unknown
 from qcjax.inference.result import Result
-from qcjax.inference.search import MAX_STEPS, one_by_one, search, starting_points
+from qcjax.inference.search import MAX_STEPS, search, starting_points
 from qcjax.inference.summary import Cell, Estimate, Summary, Table, Verdict, json_number
 
 SIGN_CONVENTION = (
@@ -176,7 +176,8 @@ def fit(
     if objective == "determinant":
         likelihood = replaced(likelihood, objective=objective, mu=float(mu))
     points = starting_points(likelihood, starts, seed)
-    minimum, notes = search(likelihood, points, method, max_steps or MAX_STEPS[method])
+    with compiling_checks(likelihood):
+        minimum, notes = search(likelihood, points, method, max_steps or MAX_STEPS[method])
     return _result(likelihood, data, minimum, method, notes).derive(model.derived)
 
 
@@ -184,11 +185,8 @@ def refit(result: FitResult, values: Any) -> FitResult:
     """The same fit to another data vector with the same covariance, starting from `result`."""
     data = result.data.with_values(values)
     likelihood = result.bound_likelihood().with_values(data.values)
-    minimum, notes = search(likelihood, result.values[None], "lm", MAX_STEPS["lm"])
+    minimum, notes = search(likelihood, result.values[None], "lm", MAX_STEPS["lm"], rough=False)
     return _result(likelihood, data, minimum, "lm", notes).derive(likelihood.space.model.derived)
-
-
-_numerical_error = eqx.filter_jit(Likelihood.numerical_error)
 
 
 def _result(
@@ -208,12 +206,9 @@ def _result(
     exact = replaced(likelihood, objective="spectrum", mu=0.0)
     levels = at
     if likelihood.objective != "spectrum":
-        levels = one_by_one(exact)(vector[None], np.zeros(1, int)).take(0)
-    numerical, checked = map(np.asarray, _numerical_error(exact, vector, levels.predicted))
-    status = np.where(levels.status != 0, levels.status, checked)
-    # With W^T W = C^-1, the inverse of the whitening W is C W^T.
-    whitened, w = levels.jacobian[: len(data)], likelihood.whitening
-    slopes = whitened / w[:, None] if w.ndim == 1 else data.covariance @ (w.T @ whitened)
+        levels = evaluator(exact)(vector[None], np.zeros(1, int)).take(0)
+    numerical, status = verifier(exact)(vector, levels.predicted, levels.status)
+    slopes = exact.slopes(levels, data)
     variance = np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0.0)
 
     chi2 = float(at.chi2)

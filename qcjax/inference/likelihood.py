@@ -15,11 +15,11 @@ from jax import Array
 from qcjax.data import Dataset
 from qcjax.data.covariance import independent_blocks
 from qcjax.errors import InputError, Status
-from qcjax.inference.free_states import FreeStates, safe_energy
 from qcjax.inference.least_squares import Linearisation
-from qcjax.inference.model import Model, Theory, unknown
+from qcjax.inference.model import Model, Theory
 from qcjax.inference.parameters import ParameterSpace, Point
-from qcjax.symmetry import check_irrep
+from qcjax.inference.rows import Rows, level_rows
+from qcjax.spectrum import Accuracy, LevelBatch
 
 
 @eqx.filter_jit
@@ -31,7 +31,7 @@ def theory_at(space: ParameterSpace, vector: np.ndarray) -> Theory:
     """The model on every ensemble as NumPy arrays, with its scales and masses checked."""
     theory = jax.tree.map(np.asarray, _theory(space, vector))
     positive = {"L": theory.L, "the lattice spacing": theory.a}
-    positive |= {f"the mass of {name!r}": mass for name, mass in _masses(theory).items()}
+    positive |= {f"the mass of {name!r}": mass for name, mass in theory.all_masses.items()}
     for channel in theory.amplitude.channels if theory.amplitude is not None else ():
         positive["each mass in the amplitude"] = np.minimum(channel.first.mass, channel.second.mass)
     for what, values in positive.items():
@@ -48,120 +48,6 @@ def theory_at(space: ParameterSpace, vector: np.ndarray) -> Theory:
                 f"of {space.model.units}; use ensemble.mass[{name!r}]"
             )
     return theory
-
-
-def _masses(theory: Theory) -> dict[str, Any]:
-    return theory.masses | {name: hadron.mass for name, hadron in theory.hadrons.items()}
-
-
-class Rows(eqx.Module):
-    """What each entry of the data vector is, as arrays, and the change between its forms."""
-
-    divisors: tuple[str, ...] = eqx.field(static=True)
-    system: np.ndarray  # [data] ensemble
-    frame: np.ndarray  # [data, 3]
-    over: np.ndarray  # [data] 0 for lattice units, else 1 + a position in `divisors`
-    levels: np.ndarray  # positions of the two-hadron levels
-    cm: np.ndarray  # [levels] whether each is a centre-of-mass energy
-    shifts: np.ndarray  # positions, among the levels, of the shifts
-    free_level: np.ndarray  # [shifts]
-    free: FreeStates | None
-    singles: dict[str, np.ndarray]  # hadron -> positions
-    anisotropies: np.ndarray  # positions
-
-    def __init__(self, data: Dataset, theory: Theory) -> None:
-        rows, named = data.observations, _masses(theory)
-        for row in rows:
-            for name in filter(None, (row.hadron, row.over)):
-                if name not in named:
-                    raise InputError(
-                        f"{row}: {unknown('hadron', name, named)}. Name it in the model's "
-                        f"`masses`, or return (amplitude, {{{name!r}: dispersion}})"
-                    )
-            if row.kind == "single" and any(row.frame) and row.hadron not in theory.hadrons:
-                raise InputError(
-                    f"{row} needs a dispersion relation: return "
-                    f"(amplitude, {{{row.hadron!r}: dispersion}}) from the model's function"
-                )
-            if row.kind == "level":
-                if theory.amplitude is None:
-                    raise InputError(f"{row} is a two-hadron level, but the model has no amplitude")
-                try:
-                    check_irrep(row.frame, row.irrep or "")
-                except InputError as error:
-                    raise InputError(f"{row.origin or row}: {error}") from None
-
-        self.divisors = tuple(dict.fromkeys(row.over for row in rows if row.over))
-        self.system = data.ensemble_index
-        self.frame = np.array([row.frame for row in rows], float)
-        self.over = np.array([1 + self.divisors.index(r.over) if r.over else 0 for r in rows])
-        self.levels = np.flatnonzero([row.kind == "level" for row in rows])
-        self.anisotropies = np.flatnonzero([row.kind == "anisotropy" for row in rows])
-        self.singles = {
-            name: np.flatnonzero([row.hadron == name for row in rows])
-            for name in dict.fromkeys(row.hadron for row in rows if row.hadron)
-        }
-        self.cm = np.array([rows[i].energy == "cm" for i in self.levels], bool)
-        self.shifts = np.flatnonzero([rows[i].energy == "shift" for i in self.levels])
-        shifted = level_rows(data, self.levels[self.shifts], "free_level")
-        self.free_level = np.array([row[3] for row in shifted], int)
-        self.free = FreeStates(theory.amplitude, theory.L, shifted) if shifted else None
-
-    def unit(self, theory: Theory) -> Array:
-        """`[data]` the unit of each entry, as an energy in the model's units."""
-        masses = _masses(theory)
-        units = jnp.stack([1 / theory.a_t, *(masses[name] for name in self.divisors)])
-        return units[self.over, self.system]
-
-    def momentum_squared(self, theory: Theory) -> Array:
-        """`[levels]` P^2."""
-        squared = jnp.sum(self.frame**2, axis=1) * (2 * jnp.pi / theory.L[self.system]) ** 2
-        return squared[self.levels]
-
-    def _subtracted(self, theory: Theory) -> Array:
-        zero = jnp.zeros(len(self.levels))
-        if self.free is None:
-            return zero
-        free = self.free.energies(theory.amplitude, theory.L, theory.a)
-        return zero.at[self.shifts].set(free[jnp.arange(len(free)), self.free_level])
-
-    def to_lab(self, theory: Theory, values: Array) -> Array:
-        """`[levels]` lab energies in the model's units, from a data vector."""
-        energy = (values * self.unit(theory))[self.levels] + self._subtracted(theory)
-        return jnp.where(self.cm, jnp.sqrt(energy**2 + self.momentum_squared(theory)), energy)
-
-    def from_lab(self, theory: Theory, energy: Array) -> Array:
-        """`[levels]` lab energies in the form in which the data give them."""
-        squared = energy**2 - self.momentum_squared(theory)
-        energy = jnp.where(self.cm, jnp.sqrt(jnp.where(squared > 0, squared, 1.0)), energy)
-        return (energy - self._subtracted(theory)) / self.unit(theory)[self.levels]
-
-    def one_hadron(self, theory: Theory) -> tuple[Array, Array]:
-        """A data vector with the single-hadron energies and anisotropies, and where it is valid."""
-        values, valid = jnp.zeros(len(self.system)), jnp.ones(len(self.system), bool)
-        for name, rows in self.singles.items():
-            system = self.system[rows]
-            if name in theory.hadrons:
-                hadron = jax.tree.map(lambda leaf, i=system: leaf[i], theory.hadrons[name])
-                k = 2 * jnp.pi * self.frame[rows] / theory.L[system, None]
-                energy, real = jax.vmap(safe_energy)(hadron, k, theory.a[system])
-            else:
-                energy = theory.masses[name][system]
-                real = energy > 0
-            values, valid = values.at[rows].set(energy), valid.at[rows].set(real)
-        values = values / self.unit(theory)
-        if len(self.anisotropies):
-            xi = (theory.a / theory.a_t)[self.system[self.anisotropies]]
-            values = values.at[self.anisotropies].set(xi)
-        return values, valid
-
-
-def level_rows(data: Dataset, positions: np.ndarray, index: str = "level") -> list[Any]:
-    """(ensemble index, frame, irrep, level) of some entries of the data vector."""
-    system, rows = data.ensemble_index, data.observations
-    return [
-        (int(system[i]), rows[i].frame, rows[i].irrep, getattr(rows[i], index)) for i in positions
-    ]
 
 
 @eqx.filter_jit
@@ -215,8 +101,10 @@ class Likelihood(eqx.Module):
         data: Dataset,
         *,
         start: Mapping[str, Any] | None = None,
-        accuracy: Any = None,
+        accuracy: Accuracy | None = None,
     ) -> None:
+        if not isinstance(accuracy, Accuracy | None):
+            raise InputError(f"`accuracy` must be an Accuracy, not {accuracy!r}")
         space = ParameterSpace(model, data, start)
         theory = theory_at(space, space.start)
         self.space, self.rows, self.values = space, Rows(data, theory), data.values
@@ -224,9 +112,7 @@ class Likelihood(eqx.Module):
         self.log_norm = np.asarray(-(log_det + len(data) * np.log(2 * np.pi)) / 2)
         self.objective, self.mu, self.batch = "spectrum", 0.0, None
         if len(self.rows.levels):
-            from qcjax.spectrum import Accuracy, LevelBatch
-
-            self.batch = LevelBatch.plan(
+            batch = LevelBatch.plan(
                 theory.amplitude,
                 theory.L,
                 theory.a,
@@ -234,6 +120,7 @@ class Likelihood(eqx.Module):
                 np.asarray(_lab_energies(self.rows, theory, data.values)),
                 accuracy=accuracy or Accuracy(),
             )
+            self.batch = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, batch)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -261,14 +148,26 @@ class Likelihood(eqx.Module):
         A failed entry counts as matching the data, with zero gradient: look at the status.
         """
         predicted, status = self._predict(self.space.table(self.space.vector(parameters)))
-        return self._whiten(predicted - self.values), status
+        return self.whiten(predicted - self.values), status
 
     def log_likelihood(self, parameters: Any) -> Array:
-        """log L without the priors; minus infinity if any level fails."""
-        residuals, status = self.residuals(parameters)
-        return jnp.where(jnp.all(status == 0), self.log_norm - residuals @ residuals / 2, -jnp.inf)
+        """log L without the priors. If any level fails it is minus infinity, with zero gradient.
 
-    def linearise(self, vector: Array) -> Linearisation:
+        In a NumPyro model, write `numpyro.factor("levels", likelihood.log_likelihood({...}))`.
+        """
+        vector = jnp.asarray(self.space.vector(parameters))
+        return _log_likelihood(vector, jnp.asarray(self.values), replaced(self, values=None))
+
+    def chi2(self, vector: Array, guess: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
+        """Chi-square of the entries that did not fail, with the prediction and the statuses.
+
+        The search for the levels starts from the data vector `guess`, or else from the data.
+        """
+        predicted, status = self._predict(self.space.table(vector), guess)
+        residuals = self.whiten(predicted - self.values)
+        return residuals @ residuals, (predicted, status)
+
+    def linearise(self, vector: Array, guess: Array | None = None) -> Linearisation:
         """The residuals of data and Gaussian priors with their exact Jacobian.
 
         An entry depends only on its own ensemble's parameters, so one tangent serves a
@@ -278,7 +177,7 @@ class Likelihood(eqx.Module):
 
         def predict(steps: Array) -> tuple[Array, tuple[Array, Array]]:
             moved = {name: table[name] + steps[i] for i, name in enumerate(table)}
-            predicted, status = self._predict(moved)
+            predicted, status = self._predict(moved, guess)
             return predicted, (predicted, status)
 
         slopes, (predicted, status) = jax.jacfwd(predict, has_aux=True)(jnp.zeros(len(table)))
@@ -287,8 +186,8 @@ class Likelihood(eqx.Module):
         jacobian = jnp.zeros((len(predicted), len(vector))).at[each, slots].set(slopes)
         priors = (vector - space.prior_mean) * space.prior_weight
         return Linearisation(
-            jnp.concatenate([self._whiten(predicted - self.values), priors]),  # type: ignore[arg-type]
-            jnp.concatenate([self._whiten(jacobian), jnp.diag(space.prior_weight)]),  # type: ignore[arg-type]
+            jnp.concatenate([self.whiten(predicted - self.values), priors]),  # type: ignore[arg-type]
+            jnp.concatenate([self.whiten(jacobian), jnp.diag(space.prior_weight)]),  # type: ignore[arg-type]
             predicted,
             status,
         )
@@ -306,34 +205,37 @@ class Likelihood(eqx.Module):
         _, spread = jax.jvp(lambda e: rows.from_lab(theory, e), (energy,), (spread,))
         return error.at[rows.levels].set(spread), status.at[rows.levels].set(checked)
 
-    def detours(self) -> list[Likelihood]:
-        """Easier problems whose minima are good starting values for this one."""
-        if self.batch is None or self.objective != "spectrum":
-            return []
-        return [replaced(self, objective="distance")]
+    def slopes(self, at: Linearisation, data: Dataset) -> np.ndarray:
+        """`[data, n]` the derivatives of the prediction, from its whitened Jacobian."""
+        # With W^T W = C^-1, the inverse of the whitening W is C W^T.
+        whitened, w = at.jacobian[: len(data)], self.whitening
+        return whitened / w[:, None] if w.ndim == 1 else data.covariance @ (w.T @ whitened)
 
-    def _whiten(self, x: Array) -> Array:
+    def whiten(self, x: Any) -> Any:
+        """W x, for a data vector or columns of them."""
         return (x.T * self.whitening).T if self.whitening.ndim == 1 else self.whitening @ x
 
-    def _predict(self, table: Mapping[str, Array]) -> tuple[Array, Array]:
+    def _predict(self, table: Mapping[str, Array], guess: Any = None) -> tuple[Array, Array]:
         theory, rows = self.space.theory(table), jax.tree.map(jnp.asarray, self.rows)
         predicted, valid = rows.one_hadron(theory)
         status = jnp.where(valid, Status.OK, Status.INVALID_PARAMETERS)
         if self.batch is not None:
-            levels, level_status = self._levels(theory, rows)
+            levels, level_status = self._levels(theory, rows, guess)
             predicted = predicted.at[rows.levels].set(levels)
             status = status.at[rows.levels].set(level_status)
         lost = (status == 0) & ~jnp.isfinite(predicted)
         status = jnp.where(lost, Status.INVALID_PARAMETERS, status)
         return jnp.where(status == 0, predicted, self.values), status
 
-    def _levels(self, theory: Theory, rows: Rows) -> tuple[Array, Array]:
+    def _levels(self, theory: Theory, rows: Rows, guess: Any) -> tuple[Array, Array]:
         system, floor = (theory.amplitude, theory.L, theory.a), theory.limits.get("floor")
-        measured = rows.to_lab(theory, self.values)
         if self.objective == "spectrum":
-            guess = jax.lax.stop_gradient(measured)
+            guess = rows.to_lab(
+                *jax.lax.stop_gradient((theory, self.values if guess is None else guess))
+            )
             energy, status = self.batch.solve(*system, guess, floor=floor)
             return rows.from_lab(theory, energy), status
+        measured = rows.to_lab(theory, self.values)
         if self.objective == "distance":
             step = self.batch.distance(*system, measured, floor=floor)
         else:
@@ -355,6 +257,28 @@ class Likelihood(eqx.Module):
 
         value, slope = jax.jvp(omega, (energy,), (jnp.ones_like(energy),))
         return -value / slope
+
+
+@eqx.filter_custom_jvp
+def _log_likelihood(vector: Array, values: Array, likelihood: Likelihood) -> Array:
+    chi2, (_, status) = replaced(likelihood, values=values).chi2(vector)
+    return jnp.where(jnp.all(status == 0), likelihood.log_norm - chi2 / 2, -jnp.inf)
+
+
+@_log_likelihood.def_jvp
+def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Where the density is zero, no NaN of the model's function reaches the gradient."""
+    vector, values, likelihood = primals
+    if jax.tree.leaves(tangents[2]):
+        raise InputError("log L can be differentiated only by the parameters and the data's values")
+    (chi2, (_, status)), gradients = jax.value_and_grad(
+        lambda x, y: replaced(likelihood, values=y).chi2(x), (0, 1), has_aux=True
+    )(vector, values)
+    valid, change = jnp.all(status == 0), jnp.zeros(())
+    for gradient, tangent in zip(gradients, tangents, strict=False):
+        if tangent is not None:
+            change -= jnp.where(valid, gradient, 0.0) @ tangent / 2
+    return jnp.where(valid, likelihood.log_norm - chi2 / 2, -jnp.inf), change
 
 
 def replaced(module: Any, **changes: Any) -> Any:

@@ -181,6 +181,11 @@ class Theory(NamedTuple):
     a_t: Any
     limits: dict[str, Any]
 
+    @property
+    def all_masses(self) -> dict[str, Any]:
+        """The mass of every hadron that the model or its function names."""
+        return self.masses | {name: hadron.mass for name, hadron in self.hadrons.items()}
+
 
 Limit = float | Callable[[Names, Names], Any] | None
 LIMITS = ("floor", "inelastic_threshold", "left_hand_cut")

@@ -226,8 +226,14 @@ class ParameterSpace(eqx.Module):
 
     def theory(self, table: Mapping[str, Any]) -> Theory:
         """The model on every ensemble; each leaf has a leading axis over them."""
-        absent = dict(self.absent)
-        evaluate = jax.vmap(lambda values, known: self.model.on_ensemble(values, known, absent))
+        model, absent = self.model, dict(self.absent)
+        # These are known while tracing, so that alphas fixed to 0 cost nothing.
+        static = {
+            name: np.float64(p.start)  # type: ignore[arg-type]
+            for name, p in model.parameters.items()
+            if p.fixed and not (p.start is None or isinstance(p.start, Mapping))
+        }
+        evaluate = jax.vmap(lambda values, known: model.on_ensemble(values | static, known, absent))
         return evaluate({**self.fixed, **table}, self.constants)
 
 

@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 from qcjax.data import Dataset, Ensemble, Observation
 from qcjax.errors import InputError, NumericalError
 from qcjax.inference.checks import OBSERVATION_COLUMNS, observation_cells
+from qcjax.inference.evaluation import verifier
 from qcjax.inference.fitting import SIGN_CONVENTION, failures
 from qcjax.inference.free_states import FreeStates
-from qcjax.inference.likelihood import Likelihood, Rows, level_rows, replaced, theory_at
+from qcjax.inference.likelihood import Likelihood, replaced, theory_at
 from qcjax.inference.model import Model, Theory
 from qcjax.inference.parameters import ParameterSpace
+from qcjax.inference.rows import Rows, level_rows
 from qcjax.inference.summary import Summarised, Summary, Table, Verdict, json_number
 
 
@@ -81,12 +83,7 @@ def _rough_levels(rows: Rows, free: FreeStates, theory: Theory, index: Array) ->
     return rows.from_lab(theory, jnp.where(jnp.isfinite(above), 0.7 * own + 0.3 * above, own))
 
 
-@eqx.filter_jit
-def _evaluate(likelihood: Likelihood, vector: Array) -> tuple[Array, Array, Array]:
-    values, status = likelihood.predict(vector)
-    found = jnp.where(status == 0, values, likelihood.values)
-    error, checked = likelihood.numerical_error(vector, found)
-    return values, error, jnp.where(status == 0, checked, status)
+_predict = eqx.filter_jit(Likelihood.predict)
 
 
 def _layout(
@@ -120,11 +117,12 @@ def _prediction(
     rows, rough = Rows(data, theory), np.array(data.values)
     if len(rows.levels):
         wanted = level_rows(data, rows.levels)
-        free, index = FreeStates(theory.amplitude, theory.L, wanted), [row[3] for row in wanted]
+        free, index = FreeStates(theory.amplitude, wanted, 1), [row[3] for row in wanted]
         rough[rows.levels] = _rough_levels(rows, free, theory, np.array(index))
     likelihood = Likelihood(model, data.with_values(rough), start=space.start, accuracy=accuracy)
     likelihood = replaced(likelihood, space=space)
-    values, error, status = map(np.asarray, _evaluate(likelihood, space.start))
+    values, status = map(np.asarray, _predict(likelihood, space.start))
+    error, status = verifier(likelihood)(space.start, values, status)
     return Prediction(
         observations=data.observations,
         parameters=dict(zip(space.names, space.start.tolist(), strict=True)) | space.fixed_values,

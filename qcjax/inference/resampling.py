@@ -10,10 +10,11 @@ import numpy as np
 
 from qcjax.data import Replicas
 from qcjax.errors import InputError, NumericalError, Status
+from qcjax.inference.evaluation import resampled
 from qcjax.inference.fitting import FitResult
 from qcjax.inference.least_squares import levenberg_marquardt
 from qcjax.inference.result import Result
-from qcjax.inference.search import MAX_STEPS, batched
+from qcjax.inference.search import MAX_STEPS
 from qcjax.inference.summary import Summary, Table, Verdict
 
 MAX_RESAMPLES = 100_000
@@ -124,7 +125,7 @@ def resample(result: FitResult, *, count: int | None = None, seed: int = 0) -> R
         notes.append("The means of the Gaussian priors were drawn anew for each refit.")
 
     ends = levenberg_marquardt(
-        batched(likelihood, values, means),
+        resampled(likelihood, data, result.values, values, means),
         np.tile(result.values, (len(values), 1)),
         space.lower,
         space.upper,

@@ -15,7 +15,7 @@ from jax import Array
 
 from qcjax.data import Dataset
 from qcjax.errors import InputError
-from qcjax.inference.batching import map_blocks
+from qcjax.inference.batching import mapped
 from qcjax.inference.likelihood import Likelihood
 from qcjax.inference.model import Model
 from qcjax.inference.parameters import ParameterSpace, Point
@@ -207,7 +207,7 @@ class Result(Summarised):
             return Band(value, error, value - error, value + error, np.zeros(value.shape, int))
         usable = np.all(np.isfinite(self.draws), axis=1)
         vectors = np.vstack([self.values, np.where(usable[:, None], self.draws, self.values)])
-        results = map_blocks(_of_draw, (function, space), vectors, block=128)
+        results = mapped(_of_draw, (function, space), block=128)(vectors)
         central, draws = results[0], results[1:].reshape(len(usable), -1)
         finite = np.isfinite(draws)
         columns = [

@@ -3,62 +3,22 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
 from qcjax.errors import InputError
-from qcjax.inference.batching import map_blocks
+from qcjax.inference.evaluation import evaluator
 from qcjax.inference.gradient_descent import descend
-from qcjax.inference.least_squares import Evaluate, Linearisation, Minimum, levenberg_marquardt
+from qcjax.inference.least_squares import Evaluate, Minimum, levenberg_marquardt
 from qcjax.inference.likelihood import Likelihood, replaced
 from qcjax.inference.model import ANISOTROPY
 
 MAX_STEPS = {"lm": 200, "lbfgs": 1000, "adam": 5000}
 MAX_STARTS = 1000
 _SUSPICIOUS = 4.0  # chi-square for each degree of freedom above which other routes are tried
-
-
-def _linearise(likelihood: Likelihood, vector: Array, values: Array, means: Array) -> Linearisation:
-    space = replaced(likelihood.space, prior_mean=means)
-    return replaced(likelihood, space=space, values=values).linearise(vector)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _linearise_one(structure: Any, arrays: Any, *inputs: Array) -> Linearisation:
-    treedef, others = structure
-    leaves = [x if x is not None else y for x, y in zip(arrays, others, strict=True)]
-    return _linearise(jax.tree.unflatten(treedef, leaves), *inputs)
-
-
-def one_by_one(likelihood: Likelihood) -> Evaluate:
-    """Evaluate points in turn, with the one program that a plain fit compiles."""
-    leaves, treedef = jax.tree.flatten(likelihood)
-    arrays = jax.device_put([x if eqx.is_array(x) else None for x in leaves])
-    structure = (treedef, tuple(None if eqx.is_array(x) else x for x in leaves))
-    data = (np.asarray(likelihood.values), likelihood.space.prior_mean)
-
-    def evaluate(vectors: np.ndarray, _: np.ndarray) -> Linearisation:
-        found = [_linearise_one(structure, arrays, x, *data) for x in vectors]
-        return Linearisation(*(np.array(parts) for parts in zip(*found, strict=True)))
-
-    return evaluate
-
-
-def batched(likelihood: Likelihood, values: np.ndarray, means: np.ndarray) -> Evaluate:
-    """Evaluate points together on all devices; each has its own data vector and prior means."""
-    levels_at_once = 512 if jax.default_backend() == "cpu" else 32768
-    block = 2 ** int(np.log2(max(levels_at_once / values.shape[1], 1)))
-    block = min(block, 2 ** int(np.ceil(np.log2(max(len(values) / jax.device_count(), 1)))))
-
-    def evaluate(vectors: np.ndarray, which: np.ndarray) -> Linearisation:
-        return map_blocks(_linearise, likelihood, vectors, values[which], means[which], block=block)
-
-    return evaluate
 
 
 def starting_points(
@@ -77,11 +37,16 @@ def starting_points(
             f"`starts` is a number from 1 to {MAX_STARTS} or a list of maps from names to values, "
             f"not {starts!r}"
         )
+    return np.vstack([space.start, _scattered(likelihood, starts - 1, seed)])
+
+
+def _scattered(likelihood: Likelihood, count: int, seed: int) -> np.ndarray:
+    space = likelihood.space
     width = np.where(space.start == 0, 0.1, np.abs(space.start) / 2)
     np.divide(1, space.prior_weight, out=width, where=space.prior_weight > 0)
     width *= [name not in (ANISOTROPY, *space.model.masses.values()) for name, _ in space.owners]
-    noise = np.random.default_rng(seed).normal(size=(starts - 1, len(width)))
-    return np.clip(np.vstack([space.start, space.start + width * noise]), space.lower, space.upper)
+    noise = np.random.default_rng(seed).normal(size=(count, len(width)))
+    return np.clip(space.start + width * noise, space.lower, space.upper)
 
 
 def _best(minimum: Minimum) -> Minimum:
@@ -91,40 +56,54 @@ def _best(minimum: Minimum) -> Minimum:
     return jax.tree.map(lambda x: x[index], minimum)
 
 
+def _other_starts(likelihood: Likelihood, starts: np.ndarray) -> Iterator[np.ndarray]:
+    """Better starts, after a search that went astray. Those that compile nothing come first.
+
+    A rough amplitude can lack a bound state, or have a deep pole that shifts the levels' indices.
+    The distance of each measured level from the nearest solution suffers less from either.
+    """
+    if likelihood.batch is None or likelihood.objective != "spectrum":
+        return
+    space = likelihood.space
+
+    def roughly(evaluate: Evaluate, starts: np.ndarray, steps: int) -> Minimum:
+        return levenberg_marquardt(
+            evaluate, starts, space.lower, space.upper, max_steps=steps, tolerance=0.1
+        )
+
+    yield _best(roughly(evaluator(likelihood), _scattered(likelihood, 12, 0), 8)).parameters
+    distance = evaluator(replaced(likelihood, objective="distance"), len(starts))
+    yield roughly(distance, starts, 50).parameters
+
+
 def search(
-    likelihood: Likelihood, starts: np.ndarray, method: str, max_steps: int
+    likelihood: Likelihood, starts: np.ndarray, method: str, max_steps: int, *, rough: bool = True
 ) -> tuple[Minimum, list[str]]:
-    """The best minimum from these starts, as a batch of one, and notes on how it was found."""
-    space, count = likelihood.space, len(starts)
-    bounds = (space.lower, space.upper)
-    minimise = levenberg_marquardt if method == "lm" else functools.partial(descend, method)
+    """The best minimum from these starts, as a batch of one, and notes on how it was found.
 
-    def evaluator(likelihood: Likelihood) -> Evaluate:
-        if count == 1 or method != "lm":
-            return one_by_one(likelihood)
-        data = (np.tile(likelihood.values, (count, 1)), np.tile(space.prior_mean, (count, 1)))
-        return batched(likelihood, *data)
+    If the starts are `rough`, a large chi-square is a reason to look for another minimum.
+    """
+    space, count, notes = likelihood.space, len(starts), []
+    optimiser = levenberg_marquardt if method == "lm" else functools.partial(descend, method)
+    evaluate = evaluator(likelihood, count if method == "lm" else 1)
 
-    evaluate, notes = evaluator(likelihood), []
-    ends = minimise(evaluate, starts, *bounds, max_steps=max_steps)
-    best = _best(ends)
+    def minimise(starts: np.ndarray) -> Minimum:
+        return optimiser(evaluate, starts, space.lower, space.upper, max_steps=max_steps)
+
+    ends = minimise(starts)
+    best, others = _best(ends), _other_starts(likelihood, starts)
     dof = len(likelihood.values) + np.count_nonzero(space.prior_weight) - len(space.start)
-
-    # A rough amplitude can lose levels, or have a deep pole that shifts their indices. The
-    # distance of each measured level from the condition suffers less from either.
-    for detour in likelihood.detours():
-        if best.good[0] and best.at.chi2[0] < _SUSPICIOUS * max(dof, 3):
+    suspicious = _SUSPICIOUS * max(dof, 3) if rough else np.inf
+    while not (best.good[0] and best.at.chi2[0] < suspicious):
+        if (better := next(others, None)) is None:
             break
-        rough = levenberg_marquardt(evaluator(detour), starts, *bounds, max_steps=50, tolerance=0.1)
-        again = minimise(evaluate, rough.parameters, *bounds, max_steps=max_steps)
-        old, new = best, _best(again)
-        rank = [(m.at.failures[0], m.at.chi2[0] + 1e-3 * ~m.converged[0]) for m in (old, new)]
+        new = _best(minimise(better))
+        rank = [(m.at.failures[0], m.at.chi2[0] + 1e-3 * ~m.converged[0]) for m in (best, new)]
         if rank[1] < (rank[0][0], rank[0][1] - 5e-4):
-            best, ends = new, again
-            notes = ["The starting values were improved by a pre-fit."]
+            best, notes = new, ["The starting values led astray, and better ones were found."]
     if count > 1:
         reached = np.count_nonzero(ends.good & (ends.at.chi2 < best.at.chi2[0] + 1e-2))
-        others = np.sort(ends.at.chi2[ends.good & (ends.at.chi2 >= best.at.chi2[0] + 1e-2)])
-        runner_up = f"; the next minimum has chi2 = {others[0]:.5g}" if len(others) else ""
+        worse = np.sort(ends.at.chi2[ends.good & (ends.at.chi2 >= best.at.chi2[0] + 1e-2)])
+        runner_up = f"; the next minimum has chi2 = {worse[0]:.5g}" if len(worse) else ""
         notes.append(f"{reached} of {count} starts reached this minimum{runner_up}.")
     return best, notes
