@@ -61,6 +61,7 @@ def parser() -> argparse.ArgumentParser:
     check = command("check", "show what was read, beside the free levels, without a fit")
     fit = command("fit", "fit the model to the data by least squares")
     sample = command("sample", "sample the posterior")
+    average = command("average", "average over the config's variants, for a systematic error")
     spectrum = command("spectrum", "predict energies, or simulate data, at given parameter values")
 
     for sub in (check, fit, sample, spectrum):
@@ -75,6 +76,27 @@ def parser() -> argparse.ArgumentParser:
             metavar="N",
             help="share the work between N CPU devices",
         )
+        sub.add_argument(
+            "--distributed",
+            action="store_true",
+            help="be one of the tasks of a SLURM or Open MPI job",
+        )
+    sample.add_argument(
+        "--method", choices=("nuts", "laplace", "svi"), help="NUTS, or one of two quick looks"
+    )
+    sample.add_argument("--chains", type=_whole(1, 1024), metavar="N", help="how many chains")
+    sample.add_argument(
+        "--draws", type=_whole(10, 10**6), metavar="N", help="in each chain (default: enough)"
+    )
+    sample.add_argument(
+        "--checkpoint", metavar="FILE", help="keep the chains here, and resume from it if it exists"
+    )
+    average.add_argument(
+        "variants", nargs="*", metavar="VARIANT", help="which, with 'base' for none (default: all)"
+    )
+    average.add_argument(
+        "--criterion", choices=("aic", "bic"), default="aic", help="what weights the models"
+    )
     fit.add_argument(
         "--resample",
         nargs="?",

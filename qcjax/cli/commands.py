@@ -1,15 +1,16 @@
 """What each command does. Each returns whether its verdicts passed."""
 
 import argparse
+import io
 import json
 import shlex
 import sys
 from pathlib import Path
 from typing import Any, TextIO
 
-from qcjax.cli.runtime import prepare
+from qcjax.cli.runtime import join_job, prepare
 from qcjax.cli.starter import write_starter
-from qcjax.errors import InputError
+from qcjax.errors import InputError, NumericalError
 
 
 def run(arguments: argparse.Namespace, output: TextIO) -> bool:
@@ -20,8 +21,10 @@ def run(arguments: argparse.Namespace, output: TextIO) -> bool:
         print(f"Next: qcjax fit {shlex.quote(str(files[0]))}", file=output)
         return True
     prepare(getattr(arguments, "devices", None))
-    command = {"check": _check, "fit": _fit, "spectrum": _spectrum}[arguments.command]
-    return command(arguments, output)
+    if getattr(arguments, "distributed", False) and not join_job():
+        arguments.out, output = None, io.StringIO()
+    commands = {"check": _check, "average": _average, "spectrum": _spectrum}
+    return commands.get(arguments.command, _infer)(arguments, output)
 
 
 def _config(arguments: argparse.Namespace) -> Any:
@@ -50,10 +53,35 @@ def _check(arguments: argparse.Namespace, output: TextIO) -> bool:
     return _show(_config(arguments).check(), arguments, output)
 
 
-def _fit(arguments: argparse.Namespace, output: TextIO) -> bool:
+def _infer(arguments: argparse.Namespace, output: TextIO) -> bool:
     config = _config(arguments)
-    result = config.fit(**_given(arguments, "seed", "resample"))
+    if arguments.command == "fit":
+        result = config.fit(**_given(arguments, "seed", "resample"))
+    else:
+        options = _given(arguments, "seed", "method", "chains", "draws", "checkpoint")
+        result = config.sample(progress=None, **options)
     return _show(result, arguments, output)
+
+
+def _average(arguments: argparse.Namespace, output: TextIO) -> bool:
+    from qcjax import inference
+    from qcjax.config.loading import BASE, load_config
+
+    base = load_config(arguments.config, arguments.data)
+    names = dict.fromkeys(arguments.variants or (BASE, *base.variants))
+    if len(names) < 2:
+        raise InputError("an average needs two models or more; add [variants.NAME] to the config")
+    configs = {
+        name: base if name == BASE else load_config(arguments.config, arguments.data, variant=name)
+        for name in names
+    }
+    results = {}
+    for name, config in configs.items():
+        try:
+            results[name] = config.fit()
+        except (InputError, NumericalError) as error:
+            raise type(error)(f"variant {name}: {error}") from None
+    return _show(inference.average(results, criterion=arguments.criterion), arguments, output)
 
 
 def _spectrum(arguments: argparse.Namespace, output: TextIO) -> bool:

@@ -38,7 +38,7 @@ def write_simulated(data: Dataset, table: Path, matrix: Path) -> dict[str, Any]:
         cells |= {"irrep": row.irrep, "level": row.level, "free_level": row.free_level}
         cells |= {"hadron": "anisotropy" if row.kind == "anisotropy" else row.hadron}
         cells |= {"over": row.over, "value": f"{value:.12g}", "error": f"{error:.12g}"}
-        rows.append(lattice.constants | cells)
+        rows.append({**lattice.constants, **cells})
     constants = list({name: 0 for lattice in data.ensembles for name in lattice.constants})
     columns = [name for name in cells if any(row[name] is not None for row in rows)]
     columns += [name for name in constants if name not in cells]

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from qcjax import inference
 from qcjax.config.datasets import as_ensemble, listed_ensembles, read_data
 from qcjax.config.document import Section, parse_toml
@@ -17,9 +19,14 @@ from qcjax.config.variants import SECTIONS, apply_variant
 from qcjax.data import Dataset, Ensemble, Observation, read_text
 from qcjax.errors import InputError
 from qcjax.inference import DataCheck, FitResult, Model, Prediction, ResampleResult
+from qcjax.inference.parameters import ParameterSpace, Point
+from qcjax.inference.result import flattened
 from qcjax.loop import Accuracy
 
 PathLike = str | os.PathLike[str]
+
+BASE = "base"
+"""What an average calls the config without a variant."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,7 +59,13 @@ class Config:
 
     def check(self) -> DataCheck:
         """The data beside the free levels, with warnings and without a fit."""
-        return inference.check(self.model, self.data)
+        checked, space = (
+            inference.check(self.model, self.data),
+            ParameterSpace(self.model, self.data),
+        )
+        if self.model.derived:  # tracing them finds what they lack
+            jax.eval_shape(lambda x: flattened(self.model.derived)(Point(space, x)), space.start)
+        return checked
 
     def fit(self, **options: Any) -> FitResult | ResampleResult:
         """The fit, with refits if `resample` is set. `options` replace those under `[fit]`."""
@@ -68,6 +81,10 @@ class Config:
             return result
         count = None if resample is True else resample
         return inference.resample(result, count=count, seed=options.get("seed", 0))
+
+    def sample(self, **options: Any) -> Any:
+        """The posterior, started from the fit. `options` replace those under `[sample]`."""
+        return inference.sample(self.fit(resample=False), **{**self.settings["sample"], **options})
 
 
 @contextlib.contextmanager
@@ -85,6 +102,8 @@ def _open(path: Path, variant: str | None) -> tuple[str, Section]:
     with _in_file(path, None):
         root = Section(entries).only(SECTIONS)
         variants = root.table("variants")
+        if BASE in variants:
+            raise variants.error("this name is kept for the config without a variant", BASE)
         for name in variants:
             apply_variant(root, name)
         return text, root if variant is None else apply_variant(root, variant)

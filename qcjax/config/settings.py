@@ -41,6 +41,17 @@ def read_fit(root: Section) -> dict[str, Any]:
 
 def read_sample(root: Section) -> dict[str, Any]:
     """The arguments of `sample`."""
-    table = root.table("sample").only(("seed",))
-    options = {"seed": table.whole("seed", 0, MAX_SEED)}
+    table = root.table("sample")
+    table.only(("method", "chains", "draws", "warmup", "seed", "target_accept", "max_tree_depth"))
+    options = {
+        "method": table.choice("method", ("nuts", "laplace", "svi")),
+        "chains": table.whole("chains", 1, 1024),
+        "draws": table.whole("draws", 10, 10**6),
+        "warmup": table.whole("warmup", 0, 10**6),
+        "seed": table.whole("seed", 0, MAX_SEED),
+        "target_accept": table.number("target_accept"),
+        "max_tree_depth": table.whole("max_tree_depth", 1, 14),
+    }
+    if not 0 < table.number("target_accept", 0.5) < 1:
+        raise table.error("it must lie between 0 and 1", "target_accept")
     return {key: value for key, value in options.items() if key in table}

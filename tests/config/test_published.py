@@ -1,0 +1,71 @@
+"""The published configs against independent NumPy fits of the same models to the same data."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qcjax as qc
+from qcjax.data.notation import parse_number
+
+PUBLISHED = Path(__file__).resolve().parents[2] / "configs" / "published"
+
+
+def assert_matches(result, expected, chi2, dof, *, sigmas=0.05, chi2_tolerance=0.005):
+    assert result.ok
+    for name, text in expected.items():
+        number = parse_number(text)
+        assert abs(result[name].value - number.value) < sigmas * number.error, name
+        assert result[name].error == pytest.approx(number.error, rel=0.03), name
+    assert result.chi2 == pytest.approx(chi2, rel=chi2_tolerance)
+    assert result.dof == dof
+
+
+def test_pion_scattering_from_the_clean_table_and_from_the_r_table(shared):
+    config = qc.load_config(PUBLISHED / "etmc_pipi.toml", shared / "data")
+    result = config.fit()
+    expected = {
+        **{"a0[cA2.09.48]": "0.05779(997)", "r0[cA2.09.48]": "9.83(2.82)"},
+        **{"a0[cA2.30.48]": "0.2112(205)", "r0[cA2.30.48]": "1.186(535)"},
+        **{"a0[cA2.60.32]": "0.21938(551)", "r0[cA2.60.32]": "1.664(209)"},
+    }
+    assert_matches(result, expected, 7.257 + 22.226 + 20.296, 5 + 13 + 11)
+    by_ensemble = np.bincount(result.data.ensemble_index, result.pulls**2)
+    np.testing.assert_allclose(by_ensemble, [7.257, 22.226, 20.296], rtol=0.005)
+
+    original = qc.load_config(PUBLISHED / "etmc_pipi.toml", shared / "formats", variant="r_table")
+    again = qc.fit(config.model, original.data)  # the same model object is not compiled anew
+    assert again.chi2 == pytest.approx(result.chi2, rel=1e-7)
+    for name, estimate in result.parameters.items():
+        assert abs(again[name].value - estimate.value) < 1e-4 * estimate.error
+
+
+def test_the_h_dibaryon(shared):
+    result = qc.load_config(PUBLISHED / "h_dibaryon.toml", shared / "data").fit()
+    expected = {
+        **{"c0": "-0.2913(147)", "c1": "0.49388(926)", "c2": "0.04629(407)"},
+        **{"c0_a2": "-31.22(2.21)", "c1_a2": "-9.22(1.36)", "c2_a2": "-2.624(581)"},
+        "binding_energy": "4.08(50)",
+    }
+    assert_matches(result, expected, 76.78, 43)
+
+
+def test_k_pi_with_the_masses_and_the_anisotropy_among_the_data(shared):
+    result = qc.load_config(PUBLISHED / "kpi.toml", shared / "data").fit()
+    expected = {"m_R": "3.7674(174)", "g": "5.217(223)", "a0": "-0.520(76)"}
+    assert_matches(result, expected, 39.7, 18, sigmas=0.2, chi2_tolerance=0.03)
+
+
+def test_a_heavy_meson_alone(shared):
+    """These data are unpublished, so the expected table is read from beside them."""
+    lines = (shared / "data" / "README.md").read_text().partition("## d_meson")[2].split("\n")
+    header, _, *rows = [[c.strip() for c in line.split("|")[1:-1]] for line in lines if "|" in line]
+    expected = {
+        f"{name}[{row[0]}]": cell
+        for row in rows
+        for name, cell in zip(header[1:-1], row[1:-1], strict=True)
+    }
+    chi2, dof = np.sum([list(map(float, row[-1].split("/"))) for row in rows], axis=0)
+    assert len(expected) == 12
+    result = qc.load_config(PUBLISHED / "d_meson.toml", shared / "data").fit()
+    assert_matches(result, expected, chi2, dof)
