@@ -132,7 +132,7 @@ def load_config(
         settings = {"fit": read_fit(root), "sample": read_sample(root)}
         accuracy = read_accuracy(root)
         dataset = read_data(root, _folder(path, data))
-        model = read_model(root, dataset.ensembles, drop_unused=variant is not None)
+        model = read_model(root, dataset.ensembles, variant)
         _check_hadrons(root, dataset.observations)
         names = [*listed_ensembles(root)] or [ensemble.name for ensemble in dataset.ensembles]
         read_request(root, names, root.table("hadrons"))
@@ -204,7 +204,7 @@ def load_spectrum(
         else:
             raise InputError("name some [data], or list [ensembles] and `states` under [spectrum]")
         request = read_request(root, [e.name for e in ensembles], root.table("hadrons"))
-        model = read_model(root, ensembles, drop_unused=variant is not None)
+        model = read_model(root, ensembles, variant)
         accuracy = read_accuracy(root)
         _check_hadrons(root, request.observations or (dataset.observations if dataset else ()))
     if request.observations or dataset is None:

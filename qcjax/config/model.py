@@ -10,6 +10,7 @@ from qcjax.config.expression import Expression
 from qcjax.config.hadrons import read_channels, read_hadrons
 from qcjax.config.parameters import read_parameters
 from qcjax.config.scope import Scope, in_continuum
+from qcjax.config.variants import changes
 from qcjax.config.waves import LETTERS, read_waves
 from qcjax.data import Ensemble
 from qcjax.data.notation import shorten, suggest
@@ -20,8 +21,8 @@ from qcjax.kinematics import Channel
 SYSTEMS = ("lattice", *PER_INVERSE_FM)
 
 
-def read_model(root: Section, ensembles: Iterable[Ensemble], *, drop_unused: bool = False) -> Model:
-    """The model. A free parameter that nothing uses is an error, unless it is to be dropped."""
+def read_model(root: Section, ensembles: Iterable[Ensemble], variant: str | None) -> Model:
+    """The model. A parameter that nothing uses is an error, unless a variant left it behind."""
     parameters, units = read_parameters(root), _units(root)
     scope = Scope(parameters, ensembles, units)
     hadrons = read_hadrons(root, scope, parameters)
@@ -54,10 +55,9 @@ def read_model(root: Section, ensembles: Iterable[Ensemble], *, drop_unused: boo
     limits = {key: _limit(scope.read(table, key), scope) for key in table}
     derived = read_derived(root, scope, parameters, hadrons, list(channels), list(waves))
     for name in [name for name in scope.parameters if name not in scope.used]:
-        if drop_unused:
-            del parameters[name]
-        elif not parameters[name].fixed:
+        if variant is None or name in changes(root, variant).table("parameters"):
             raise root.table("parameters").error("nothing uses it; use it or remove it", name)
+        del parameters[name]
     masses = {name: hadron.source for name, hadron in hadrons.items() if hadron.source}
     return Model(function, parameters, units=units, masses=masses, derived=derived, **limits)
 

@@ -4,7 +4,21 @@ from typing import Any
 
 from qcjax.config.document import Section, spelling
 
+SECTIONS = (
+    *("units", "ensembles", "data", "covariance", "hadrons", "channels", "waves", "parameters"),
+    *("derived", "limits", "accuracy", "fit", "sample", "spectrum", "variants"),
+)
+"""The keys at the top of a config."""
+
 _KINDS = ("form", "dispersion", "quantity")
+_FLAGS = ("resample", "sharedresamples")
+
+
+def changes(root: Section, name: str) -> Section:
+    """The table `[variants.NAME]`."""
+    variants = root.table("variants")
+    variants.name("", name, "variant", variants)
+    return variants.table(name).only(key for key in SECTIONS if key != "variants")
 
 
 def apply_variant(root: Section, name: str) -> Section:
@@ -14,29 +28,19 @@ def apply_variant(root: Section, name: str) -> Section:
     that names its `form`, `dispersion` or `quantity` are replaced whole. Changes to `data` apply
     to every data table.
     """
-    variants = root.table("variants")
-    variants.name("", name, "variant", variants)
-    changes = variants.table(name).only(key for key in SECTIONS if key != "variants")
-    merged = dict(root.entries)
-    for key, change in changes.entries.items():
+    variant, merged = changes(root, name), dict(root.entries)
+    for key, change in variant.entries.items():
         old = merged.get(key)
         if key == "data" and isinstance(change, dict):
             # Here `false` is a value of its own, as in over = false.
             merged[key] = [_overlaid(table.entries, change) for table in root.tables(key)]
         elif isinstance(change, dict):
-            merged[key] = _merged(root.table(key), changes.table(key), whole=key == "parameters")
+            merged[key] = _merged(root.table(key), variant.table(key), whole=key == "parameters")
         elif change is False and old is not None:
             del merged[key]
         else:
             merged[key] = change
     return Section(merged)
-
-
-SECTIONS = (
-    *("units", "ensembles", "data", "covariance", "hadrons", "channels", "waves", "parameters"),
-    *("derived", "limits", "accuracy", "fit", "sample", "spectrum", "variants"),
-)
-"""The keys at the top of a config."""
 
 
 def _overlaid(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
@@ -48,7 +52,7 @@ def _merged(old: Section, new: Section, whole: bool) -> dict[str, Any]:
     merged = dict(old.entries)
     for key, change in new.entries.items():
         before = merged.get(key)
-        if change is False and not isinstance(before, bool):
+        if change is False and spelling(key) not in _FLAGS:
             del merged[new.name("", key, "entry", merged)]
         elif isinstance(change, dict) and isinstance(before, dict) and not whole:
             anew = any(spelling(each) in _KINDS for each in change)

@@ -196,6 +196,8 @@ def test_a_variant_changes_only_what_it_names(load):
     np.testing.assert_allclose([pion.alpha1, pion.alpha2], [-0.1, 0.2])
     with pytest.raises(InputError, match="did you mean 'simple'"):
         load(more=more, variant="simpel")
+    with pytest.raises(InputError, match="ao: nothing uses it"):
+        load(more=more + "parameters.ao = { start = 0, fixed = true }", variant="simple")
 
 
 @pytest.mark.parametrize("text", ["0.3(1)", "0.3 +- 0.1", "0.3 ± 0.1", "normal(0.3, 1/10)"])
