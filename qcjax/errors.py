@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     INACCURATE = 5
     NOT_CONVERGED = 6
     BACKWARD_CROSSING = 7
+    NO_POLE = 8
+    UNPHYSICAL_POLE = 9
 
     @property
     def message(self) -> str:
@@ -60,5 +62,13 @@ _MESSAGES = {
         "the condition has a root that is crossed backwards, so levels above it cannot be counted; "
         "the amplitude is unphysical there (often a spurious pole deep below threshold: "
         "raise `floor` above it)"
+    ),
+    Status.NO_POLE: (
+        "the amplitude has no such pole on this sheet in the range that was searched; "
+        "try another `guess`, `sheet` or `radius`, or a lower `floor`"
+    ),
+    Status.UNPHYSICAL_POLE: (
+        "the root is no simple pole of a physical amplitude: it is degenerate, couples to no "
+        "channel, has the residue of a ghost, or comes from a function that is not analytic"
     ),
 }

@@ -1,6 +1,35 @@
 """Infinite-volume amplitudes."""
 
+from qcjax.amplitude.matrices import Conformal, CustomMatrix, InverseKMatrix, KMatrix
+from qcjax.amplitude.observables import (
+    inelasticity,
+    p_cot_delta,
+    phase_shift,
+    s_matrix,
+    scattering_amplitude,
+)
 from qcjax.amplitude.partial_waves import Amplitude
+from qcjax.amplitude.poles import Pole, bound_state, pole, virtual_state
 from qcjax.amplitude.waves import AdlerZero, BreitWigner, CustomWave, EffectiveRange, Polynomial
 
-__all__ = ["AdlerZero", "Amplitude", "BreitWigner", "CustomWave", "EffectiveRange", "Polynomial"]
+__all__ = [
+    "AdlerZero",
+    "Amplitude",
+    "BreitWigner",
+    "Conformal",
+    "CustomMatrix",
+    "CustomWave",
+    "EffectiveRange",
+    "InverseKMatrix",
+    "KMatrix",
+    "Pole",
+    "Polynomial",
+    "bound_state",
+    "inelasticity",
+    "p_cot_delta",
+    "phase_shift",
+    "pole",
+    "s_matrix",
+    "scattering_amplitude",
+    "virtual_state",
+]

@@ -1,0 +1,348 @@
+"""Poles of the infinite-volume amplitude: bound states, virtual states and resonances.
+
+Each search runs in z = sqrt(E* - threshold), in which the amplitude has no branch point there.
+Nothing in a search is differentiated; the root gets its derivatives implicitly.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from qcjax.amplitude import unitarity
+from qcjax.amplitude.partial_waves import Amplitude
+from qcjax.amplitude.unitarity import PartialWave
+from qcjax.errors import InputError, NumericalError, Status
+from qcjax.kinematics.leaves import Real, is_traced, real, require
+from qcjax.loop.accuracy import Checked, first_failure
+from qcjax.loop.grid import FLOOR_DEPTH
+
+_SCAN = np.linspace(0, 1, 129)
+_BISECTIONS = 56
+_MAX_STEPS = 80
+_TOLERANCE = 1e-11  # on z, in units of the square root of the lightest mass
+_NUMERALS = {1: {"II": "-"}, 2: {"II": "-+", "III": "--", "IV": "+-"}}
+
+
+class Pole(NamedTuple):
+    """A pole at s0 = energy^2. All but `status` is NaN unless that is `Status.OK`.
+
+    Attributes:
+        energy: E* = mass - i width/2. Its mirror image is a pole of the same sheet.
+        couplings: [n] complex c, such that t_ij = c_i c_j / (s0 - s) near the pole, where
+            S = 1 + 2i sqrt(rho) t sqrt(rho) and rho = 2p/E*. Their common sign is arbitrary.
+        residue: [n, n], such that `scattering_amplitude` is residue / (s0 - s) near the pole.
+        status: A `Status` value, as an integer.
+    """
+
+    energy: Array
+    couplings: Array
+    residue: Array
+    status: Array
+
+    @property
+    def mass(self) -> Array:
+        """Re E*."""
+        return self.energy.real
+
+    @property
+    def width(self) -> Array:
+        """-2 Im E*."""
+        return -2 * self.energy.imag
+
+
+def bound_state(
+    amplitude: Amplitude,
+    *,
+    l: int | None = None,
+    a: Real | None = None,
+    index: int = 0,
+    floor: Real | None = None,
+    checked: bool = False,
+) -> Any:
+    """E* of a pole on the physical sheet below the lowest threshold: det[M - i p^(2l+1)] = 0.
+
+    It needs no guess, and its derivatives of any order are exact. Where there is none, or where
+    its residue or that of a shallower pole has the sign of a ghost, this raises `NumericalError`;
+    under `jit`, `vmap` or `grad` it gives NaN. For its couplings, hand the energy to `pole`.
+
+    Args:
+        amplitude: The amplitude.
+        l: The partial wave; it may be left out if there is only one.
+        a: The spacing, for the lattice phase space rho_a. Without it, that of the continuum.
+        index: 0 is the state next to threshold, 1 the one below that, and so on.
+        floor: The lowest E* to search; by default 0.7 min(m1, m2) below threshold.
+        checked: Return `Checked(value, error, status)` and raise nothing.
+    """
+    return _real_pole(False, amplitude, l, a, index, floor, checked)
+
+
+def virtual_state(
+    amplitude: Amplitude,
+    *,
+    l: int | None = None,
+    a: Real | None = None,
+    index: int = 0,
+    floor: Real | None = None,
+    checked: bool = False,
+) -> Any:
+    """E* of a pole below the lowest threshold, on the sheet where that channel has p = -i |p|.
+
+    Its residue may have either sign. Otherwise see `bound_state`.
+    """
+    return _real_pole(True, amplitude, l, a, index, floor, checked)
+
+
+def _positive(name: str, value: Real | None) -> Real | None:
+    if value is not None:
+        value = real(value)
+        if value.ndim:
+            raise InputError(f"`{name}` must be a single number; use jax.vmap for many")
+        require(f"`{name}`", value, lambda x: x > 0, "positive")
+    return value
+
+
+def _raise_unless_found(what: str, status: Array) -> None:
+    if not is_traced(status) and int(status):
+        raise NumericalError(f"{what}: {Status(int(status)).message}")
+
+
+def _real_pole(
+    virtual: bool,
+    amplitude: Amplitude,
+    l: int | None,
+    a: Real | None,
+    index: int,
+    floor: Real | None,
+    checked: bool,
+) -> Any:
+    if isinstance(index, bool) or not isinstance(index, int | np.integer) or index < 0:
+        raise InputError(f"`index` must be a whole number from 0 up, not {index!r}")
+    wave = PartialWave.of(amplitude, l, a)
+    result = _below_threshold(wave, virtual, index, _positive("floor", floor))
+    if checked:
+        return result
+    _raise_unless_found("a virtual state" if virtual else "a bound state", result.status)
+    return result.value
+
+
+def _implicit(matrix: Callable[[Array], Array], root: Array, direction: Array) -> Array:
+    """`root`, where `matrix` is singular, with its derivatives."""
+    return jax.lax.custom_root(
+        lambda z: unitarity.deflate(matrix(z), direction)[0],
+        root,
+        lambda _, z: z,
+        lambda linear, y: y / linear(jnp.ones_like(y)),
+    )
+
+
+def _poison(status: Array) -> Array:
+    """A factor, so that derivatives are NaN as well."""
+    return jnp.where(status == Status.OK, 1.0, jnp.nan)
+
+
+@jax.jit
+def _below_threshold(
+    wave: PartialWave, virtual: Array, index: Array, floor: Array | None
+) -> Checked:
+    threshold = wave.thresholds.min()
+    gaps = wave.thresholds - threshold
+    lowest = gaps == 0
+    if floor is None:
+        depth = FLOOR_DEPTH * jnp.where(lowest, wave.masses, jnp.inf).min()
+        floor = threshold - jnp.minimum(depth, 0.99 * (threshold - wave.lowest_energy))
+    floor = stop_gradient(floor)
+
+    def condition(depth: Array, floor: Array | None) -> tuple[Array, Array]:
+        """A at E* = threshold - depth^2, and the poles of M that it does not count."""
+        energy = threshold - depth**2
+        others = jnp.sqrt(jnp.where(lowest, 1.0, gaps + depth**2))
+        roots = jnp.where(lowest, jnp.where(virtual, -depth, depth), others)
+        form = wave.form(energy, floor)
+        loop = -wave.momenta(energy, roots) * wave.barrier(energy)
+        return unitarity.bordered(form, loop), form.offset
+
+    def count(depth: Array) -> tuple[Array, Array]:
+        matrix, offset = stop_gradient(condition(depth, floor))
+        return unitarity.negatives(matrix) + offset, jnp.isfinite(matrix).all()
+
+    # The count falls by one at each physical bound state on the way down from threshold.
+    depths = stop_gradient(jnp.sqrt(threshold - floor)) * _SCAN
+    counts, finite = jax.vmap(count)(depths)
+    steps = jnp.diff(counts)
+    passed = jnp.cumsum(jnp.abs(steps))
+    cell = jnp.argmax(passed > index)
+    reached = jnp.where(passed[-1] > index, cell + 1, len(_SCAN))
+    before = passed[cell] - jnp.abs(steps[cell])
+
+    def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        beyond = before + jnp.abs(count(middle)[0] - counts[cell]) > index
+        return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
+
+    low, high = jax.lax.fori_loop(0, _BISECTIONS, bisect, (depths[cell], depths[cell + 1]))
+
+    def matrix(depth: Array) -> Array:
+        return condition(depth, None)[0]
+
+    at_root, slope = stop_gradient(jax.jvp(matrix, (low,), (jnp.ones(()),)))
+    direction, simple = unitarity.null_direction(at_root)
+    value, vector = unitarity.deflate(at_root, direction)
+    error = jnp.abs(value / (vector @ slope @ vector)) + (high - low)
+    order = jnp.arange(len(_SCAN))
+    status = first_failure(
+        (wave.is_valid, Status.INVALID_PARAMETERS),
+        (floor > wave.lowest_energy, Status.BELOW_RANGE),
+        (floor < threshold, Status.NO_POLE),
+        (jnp.all(finite | (order > reached)), Status.INVALID_PARAMETERS),
+        (passed[-1] > index, Status.NO_POLE),
+        (virtual | jnp.all((steps <= 0) | (order[1:] > reached)), Status.UNPHYSICAL_POLE),
+        (simple & _couples(vector, wave.size), Status.UNPHYSICAL_POLE),
+        # The count also jumps where a user's function does.
+        (error < 1e3 * _TOLERANCE * jnp.sqrt(wave.unit), Status.NO_POLE),
+    )
+    energy = threshold - _implicit(matrix, low, direction) ** 2
+    return Checked(energy * _poison(status), 2 * high * error, status)
+
+
+def _couples(vector: Array, size: int) -> Array:
+    """Whether a null vector of A reaches any channel; if not, the amplitude has no pole there."""
+    return jnp.abs(vector[:size]).max() > 1e-11 * jnp.abs(vector).max()
+
+
+def pole(
+    amplitude: Amplitude,
+    guess: Any,
+    *,
+    l: int | None = None,
+    sheet: str | None = None,
+    a: Real | None = None,
+    radius: Real | None = None,
+    checked: bool = False,
+) -> Pole:
+    """The pole near `guess` on one Riemann sheet, with its couplings: det[M - i p^(2l+1)] = 0.
+
+    Derivatives of any order are exact. The search never leaves the sheet. If it finds no simple
+    pole within `radius`, this raises `NumericalError`; under `jit`, `vmap` or `grad` it gives NaN.
+
+    Args:
+        amplitude: The amplitude.
+        guess: A real or complex E*.
+        l: The partial wave; it may be left out if there is only one.
+        sheet: The sign of Im p in each channel that has this wave, such as "-+". "I" is the
+            physical sheet. With the lower threshold first, "II" is "-" or "-+", "III" is "--" and
+            "IV" is "+-". The default is the sheet that touches the physical axis at Re `guess`:
+            "-" for the channels that are open there.
+        a: The spacing, for the lattice phase space rho_a. Without it, that of the continuum.
+        radius: How far from `guess` the pole may be; by default half the lightest mass.
+        checked: Raise nothing; the result's `status` tells what happened.
+    """
+    wave = PartialWave.of(amplitude, l, a)
+    guess = guess if isinstance(guess, jax.Array) else np.asarray(guess)
+    if guess.ndim or guess.dtype.kind not in "iufc":
+        raise InputError("`guess` must be one real or complex energy, such as 2.7 - 0.1j")
+    if not checked and not is_traced(guess):
+        require("the real part of `guess`", np.real(guess), lambda x: x > 0, "positive")
+    result = _pole(wave, guess.astype(complex), *_signs(sheet, wave), _positive("radius", radius))
+    if not checked:
+        _raise_unless_found("a pole", result.status)
+    return result
+
+
+def _signs(sheet: Any, wave: PartialWave) -> tuple[np.ndarray, bool]:
+    """The signs of Im p, with 0 to leave it to the guess, and whether they go by threshold."""
+    n = wave.size
+    if sheet is None:
+        return np.zeros(n), False
+    numerals = {"I": "+" * n} | _NUMERALS.get(n, {})
+    signs = numerals.get(sheet, sheet) if isinstance(sheet, str) else ""
+    if len(signs) != n or set(signs) - {"+", "-"}:
+        raise InputError(
+            f"`sheet` is the sign of Im p in each of {n} channel(s), such as "
+            f"{'-'.ljust(n, '+')!r}, or one of {', '.join(numerals)}; not {sheet!r}"
+        )
+    return np.array([1.0 if sign == "+" else -1.0 for sign in signs]), sheet in numerals
+
+
+@jax.jit
+def _pole(
+    wave: PartialWave, guess: Array, signs: Array, by_threshold: Array, radius: Array | None
+) -> Pole:
+    guess = stop_gradient(jax.lax.complex(guess.real, -jnp.abs(guess.imag)))
+    radius = wave.unit / 2 if radius is None else stop_gradient(radius)
+    signs = jnp.where(by_threshold & (wave.thresholds[0] > wave.thresholds[-1]), signs[::-1], signs)
+    signs = jnp.where(signs == 0, jnp.where(wave.thresholds < guess.real, -1.0, 1.0), signs)
+    nearest = jnp.argmin(jnp.abs(wave.thresholds - guess))
+    threshold, side = wave.thresholds[nearest], signs[nearest]
+    gaps, own = wave.thresholds - threshold, jnp.arange(wave.size) == nearest
+    scale = jnp.sqrt(wave.unit)
+
+    def root(distance: Array) -> Array:
+        """sqrt(-distance) with Im >= 0 in the lower half plane of E*, and no cut on its edge."""
+        return np.exp(0.75j * np.pi) * jnp.sqrt(-1j * distance)
+
+    def momenta(z: Array) -> Array:
+        roots = jnp.where(own, z, signs * root(jnp.where(own, 1.0, gaps - z**2)))
+        return wave.momenta(threshold + z**2, roots)
+
+    def matrix(z: Array) -> Array:
+        energy = threshold + z**2
+        return unitarity.bordered(wave.form(energy), 1j * momenta(z) * wave.barrier(energy))
+
+    def on_sheet(z: Array) -> Array:
+        return side * jax.lax.complex(-jnp.abs(z.real), jnp.abs(z.imag))
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        z, _, steps = state
+        value, slope = stop_gradient(jax.jvp(matrix, (z,), (jnp.ones_like(z),)))
+        step = -1 / jnp.trace(unitarity.solve(value, slope))
+        # Exactly on the root the solve fails. So it does for invalid input, which is seen below.
+        step = jnp.where(jnp.isfinite(step), step, 0.0)
+        size = jnp.abs(step)
+        longest = radius / (4 * jnp.abs(z) + 2 * jnp.sqrt(radius))
+        return on_sheet(z + step * jnp.minimum(1, longest / size)), size, steps + 1
+
+    # Off the axis, since Newton's method cannot leave it where the condition is real.
+    start = stop_gradient(side * root(threshold - guess + 1e-4j * radius))
+    z, _, _ = jax.lax.while_loop(
+        lambda state: (state[1] > _TOLERANCE * scale) & (state[2] < _MAX_STEPS),
+        newton,
+        (start, jnp.array(jnp.inf), jnp.array(0)),
+    )
+    z = stop_gradient(z)
+
+    at_root, slopes = stop_gradient(
+        jax.vmap(lambda t: jax.jvp(matrix, (z,), (t,)), out_axes=(None, 0))(jnp.array([1, 1j]))
+    )
+    analytic = jnp.abs(slopes[1] - 1j * slopes[0]).max() <= 1e-8 * jnp.abs(slopes).max()
+    direction, simple = unitarity.null_direction(at_root)
+    z = _implicit(matrix, z, direction)
+    energy = threshold + z**2
+    at_root, slope = jax.jvp(matrix, (z,), (jnp.ones_like(z),))
+    value, vector = unitarity.deflate(at_root, direction)
+    rate = vector @ slope @ vector
+    status = first_failure(
+        (wave.is_valid & jnp.isfinite(guess), Status.INVALID_PARAMETERS),
+        (jnp.abs(energy - guess) <= radius, Status.NO_POLE),
+        (jnp.isfinite(at_root).all(), Status.INVALID_PARAMETERS),
+        (energy.real > wave.lowest_energy, Status.BELOW_RANGE),
+        (analytic, Status.UNPHYSICAL_POLE),
+        (jnp.abs(value) <= 10 * _TOLERANCE * scale * jnp.abs(rate), Status.NO_POLE),
+        (simple & _couples(vector, wave.size), Status.UNPHYSICAL_POLE),
+    )
+
+    # (M - iP)^-1 = x x^T / (rate (z - z0)), and s0 - s = -4 E z (z - z0).
+    x, strength = vector[: wave.size], -4 * energy**2 * z / rate
+    paper = x * wave.normalisation
+    couplings = x * momenta(z) ** wave.l * jnp.sqrt(strength / (2 * wave.unit))
+    # The sign must not flip between nearby parameters, for real or for imaginary couplings.
+    lead = couplings[jnp.argmax(jnp.abs(couplings) > 1e-9 * jnp.abs(couplings).max())]
+    couplings *= jnp.where(lead.real > lead.imag, 1, -1)
+    poison = _poison(status) * (1 + 0j)
+    return Pole(
+        energy * poison, couplings * poison, jnp.outer(paper, paper) * strength * poison, status
+    )
