@@ -66,14 +66,14 @@ class Channel(eqx.Module):
 
     def is_valid(self, a: Real) -> Array:
         """The checks of the constructors, for values that were traced when those ran."""
-        checks = [self.first.mass > 0, self.second.mass > 0]
-        checks += [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(self)]
+        total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(self))
+        valid = (self.first.mass > 0) & (self.second.mass > 0) & jnp.isfinite(total)
         if self.identical:
-            checks += [jnp.allclose(*pair, rtol=1e-13, atol=0) for pair in self._pairs()]
+            valid &= sum(jnp.abs(x - y).sum() for x, y in self._pairs()) <= 1e-13 * self.first.mass
         for hadron in (self.first, self.second):
             if isinstance(hadron, CustomDispersion):
-                checks.append(hadron.is_consistent(a))
-        return jnp.all(jnp.array(checks))
+                valid &= hadron.is_consistent(a)
+        return valid
 
 
 def as_channels(channels: Channel | Sequence[Channel]) -> tuple[Channel, ...]:

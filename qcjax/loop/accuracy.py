@@ -64,11 +64,13 @@ class Checked(NamedTuple):
     status: Array
 
 
-def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
+def first_failure(*checks: tuple[Array | bool, Status | Array]) -> Array:
     """The status of the first (passed, status) pair that did not pass, and otherwise OK."""
     status = jnp.int32(Status.OK)
     for passed, failure in reversed(checks):
-        status = jnp.where(passed, status, jnp.asarray(failure, dtype=jnp.int32))
+        code = np.int32(failure) if isinstance(failure, Status) else failure.astype(jnp.int32)
+        if passed is not True:
+            status = jnp.asarray(code) if passed is False else jnp.where(passed, status, code)
     return status
 
 

@@ -9,7 +9,7 @@ D vanishes exactly where E = Omega_1 + Omega_2. In the continuum it is k*^2 - q^
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,18 +32,26 @@ _DERIVATIVES = np.linalg.pinv(
 ).T
 
 
+Rays: TypeAlias = Callable[[Array], tuple[Array, Array, Array]]
+"""D, its slope and w, as functions of the distance t along some lines."""
+
+
 class Denominator(NamedTuple):
-    """D for one channel at one energy. Momenta and `energy` are in units of `unit` = 2 pi/L."""
+    """D for one channel at one energy. Momenta and energies are in units of `unit` = 2 pi/L."""
 
     channel: Channel
     energy: Array
-    frame: Array
+    cm_energy: Array
+    frame: Vector
     unit: Array
     a: Array
 
-    @property
-    def cm_energy(self) -> Array:
-        return jnp.sqrt(self.energy**2 - dot(self.frame, self.frame))
+    @classmethod
+    def at(
+        cls, channel: Channel, energy: Array, frame: Array, unit: Array, a: Array
+    ) -> "Denominator":
+        d = jnp.unstack(frame)
+        return cls(channel, energy, jnp.sqrt(energy**2 - dot(d, d)), d, unit, a)
 
     @property
     def gamma(self) -> Array:
@@ -55,10 +63,13 @@ class Denominator(NamedTuple):
         return self.channel.momentum_squared(self.cm_energy * self.unit) / self.unit**2
 
     @property
-    def continuum_share(self) -> Array:
-        """Without artefacts, the minimum of D is at this multiple of the frame."""
-        splitting = (self.channel.first.mass**2 - self.channel.second.mass**2) / self.unit**2
-        return (1 + splitting / self.cm_energy**2) / 2
+    def continuum_centre(self) -> Vector:
+        """The minimum of D without artefacts."""
+        share: Any = 0.5
+        if not self.channel.identical:
+            splitting = self.channel.first.mass**2 - self.channel.second.mass**2
+            share += splitting / (2 * (self.unit * self.cm_energy) ** 2)
+        return [share * d for d in self.frame]
 
     def __call__(self, n: Vector) -> tuple[Array, Array]:
         """D and w at the momenta `n`."""
@@ -79,16 +90,20 @@ class Denominator(NamedTuple):
         w = self.energy / 2 + (first - second) * (scale / (2 * self.energy))
         return first * scale - w * w, w
 
-    def along(self, origin: Vector, step: Vector) -> Callable[[Array], tuple[Array, Array, Array]]:
-        """D, its slope in t, and w, on the lines n = origin + t step."""
+    def along(self, origin: Vector, step: Vector) -> Rays:
+        """The lines n = origin + t step."""
         origins = self._momenta(origin)
-        first = self.channel.first.along(origins[0], [self.unit * s for s in step], self.a)
-        second = self.channel.second.along(origins[1], [-self.unit * s for s in step], self.a)
+        steps = [self.unit * s for s in step]
+        first = self.channel.first.along(origins[0], steps, self.a)
+        # Identical particles are seen from half the frame, so the two lines are the same.
+        second = first
+        if not self.channel.identical:
+            second = self.channel.second.along(origins[1], steps, self.a)
 
         def evaluate(t: Array) -> tuple[Array, Array, Array]:
-            (w1, slope1), (w2, slope2) = first(t), second(t)
+            (w1, slope1), (w2, slope2) = first(t), second(-t)
             value, w = self._combine(w1, w2)
-            slope = slope1 - (slope1 - slope2) * w * (1 / self.energy)
+            slope = slope1 - (slope1 + slope2) * w * (1 / self.energy)
             return value, slope * (1 / self.unit**2), w
 
         return evaluate
@@ -115,16 +130,17 @@ class Denominator(NamedTuple):
 
         The point need not follow the minimum under differentiation, but q^2 must.
         """
-        centre = self.continuum_share * self.frame
-        if self.channel.is_continuum:
-            return list(centre), self.continuum_pole
-        if at_rest or self.channel.identical:
-            return list(centre), -self(list(centre))[0]
+        centre = self.continuum_centre
+        if self.channel.is_continuum or at_rest:
+            return centre, self.continuum_pole
+        if self.channel.identical:
+            half = self.channel.first.energy_squared([self.unit * n for n in centre], self.a)
+            return centre, self.energy**2 / 4 - half / self.unit**2
         frozen: Denominator = stop_gradient(self)
-        start = stop_gradient(centre)
+        start = stop_gradient(jnp.stack(centre))
         found = jax.lax.fori_loop(0, 3, lambda _, n: n + frozen._newton(n)[0], start)
-        centre += found - start
-        return list(centre), -self._newton(centre)[1]
+        found = stop_gradient(found)
+        return jnp.unstack(found), -self._newton(found)[1]
 
     def _newton(self, n: Array) -> tuple[Array, Array]:
         """The step to the minimum of the local quadratic, and its value there."""

@@ -4,6 +4,7 @@ All that depends on the frame and the irrep is held in arrays. Grids can so be p
 and one compiled function serves every frame of a fit.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -12,7 +13,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from scipy.integrate import lebedev_rule
 
 from qcjax.errors import InputError
 from qcjax.kinematics import Channel, Frame
@@ -54,14 +54,16 @@ class Design(NamedTuple):
 def design(accuracy: Accuracy, degree: int, continuum: bool) -> Design:
     """The settings that reach `accuracy`; docs/method.md gives the errors that they leave."""
     digits = accuracy.digits or (10 if continuum else 8)
-    eta = 0.9 if continuum else 0.85
+    eta = 0.9 if continuum else 0.8
     width = window.width(digits, degree, eta)
     least = window.width(digits - 1, degree, eta)
     steepness = 2 * math.pi * eta * math.sqrt(width)
     if continuum:
         return Design(eta, width, least, 1.0, degree + 1, 0, steepness)
-    order = next(o for o in _POSITIVE_ORDERS if o >= 2 * degree + 1.5 * digits)
-    return Design(eta, width, least, 1.15, degree + math.ceil(digits), order, 0.6 * steepness)
+    wanted = 1.375 * digits + (degree > 0) * (0.75 * digits + 3 * degree)
+    order = next((o for o in _POSITIVE_ORDERS if o >= wanted), _POSITIVE_ORDERS[-1])
+    nodes = math.ceil(digits + 1 + 0.78 * digits * min(math.sqrt(degree), 2.2))
+    return Design(eta, width, least, 1.15, max(nodes, degree + 2), order, 1.6 * steepness)
 
 
 class Grid(eqx.Module):
@@ -71,12 +73,12 @@ class Grid(eqx.Module):
     extent: Any  # [2] semi-axes, across and along the frame, of the ellipsoid of points
     points: Any  # [3, states]
     point_rows: Any  # [rows, states], zero on padding
-    rays: Any  # [3, rays]
+    real: Any  # [states] false on padding
+    rays: Any  # [3, rays] directions, also on padding
     ray_rows: Any  # [rows, rays]
-    probes: Any  # [3, probes] directions in which to look for a turnover
     coefficients: Any  # [rows, n, monomials]
     degrees: Any  # [n] power of k in each basis function
-    overlap: Any  # [n, n] their average over the unit sphere
+    overlap: Any  # [n, n, powers of k^2] their average over a sphere
     radial: window.RadialRule
     shrink: Any  # 1, or less for the second window
     design: Design = eqx.field(static=True)
@@ -153,6 +155,10 @@ def lattice_states(
 
 @functools.cache
 def _ray_states(frame: Frame, irrep: str | None, identical: bool, order: int) -> orbits.States:
+    if not order:
+        return orbits.States(np.zeros((0, 3)), np.zeros((0, 1)))
+    from scipy.integrate import lebedev_rule
+
     directions, weights = lebedev_rule(order)
     exchange = np.zeros(3) if identical else None
     return orbits.states(directions.T, weights, frame, irrep, exchange=exchange)
@@ -174,7 +180,7 @@ def grid(
     angular rule. The difference between the two is the estimate of the numerical error.
     """
     states = lattice_states(frame, irrep, identical, axes)
-    order = max(plan.order, 3)
+    order = plan.order
     rays = _ray_states(frame, irrep, identical, order)
     ray_count = len(rays.points)
     if second and plan.order:
@@ -182,18 +188,22 @@ def grid(
     labels = harmonics.term_labels(basis.terms)
     same = np.all(labels[:, None, :2] == labels[:, :2], axis=2)
     first_row = basis.combinations[0]
-    angles = 4 * math.ceil((plan.steepness + 2 * plan.nodes + 24) / 16)
+    degrees = ((np.abs(first_row) > 1e-9) * labels[:, 2:]).max(axis=0, initial=0)
+    powers = (degrees[:, None] + degrees)[:, :, None] == 2 * np.arange(labels[:, 2].max() + 1)
+    angles = 4 * math.ceil(
+        (2 * math.pi * plan.eta * math.sqrt(plan.width) + 2 * plan.nodes + 24) / 16
+    )
     return Grid(
         frame=np.array(frame, dtype=float),
         extent=np.array(axes),
         points=_padded(states.points.T.astype(float), (3, 1)),
         point_rows=_padded(states.rows.T, (1, 1)),
-        rays=_padded(rays.points.T, (3, max(ray_count, 1))),
+        real=_padded(np.ones(len(states.points), dtype=bool), (1,)),
+        rays=_with_axes(_padded(rays.points.T, (3, max(ray_count, 1)))),
         ray_rows=_padded(rays.rows.T, (1, max(ray_count, 1))),
-        probes=_ray_states(frame, None, identical, 7).points.T,
         coefficients=basis.combinations.transpose(0, 2, 1) @ harmonics.polynomials(basis.terms),
-        degrees=((np.abs(first_row) > 1e-9) * labels[:, 2:]).max(axis=0, initial=0),
-        overlap=first_row.T @ same @ first_row,
+        degrees=degrees,
+        overlap=(first_row.T @ same @ first_row)[:, :, None] * powers,
         radial=window.radial_rule(plan.nodes, plan.steepness * (0.8 if second else 1), angles),
         shrink=np.float64(0.85 if second else 1),
         design=plan,
@@ -202,11 +212,39 @@ def grid(
     )
 
 
+def _with_axes(rays: np.ndarray) -> np.ndarray:
+    """`rays`, with the axes of the box in place of padding: a turnover often comes first there."""
+    axes = np.eye(3)[:, (2 - np.arange(rays.shape[-1])) % 3]
+    return np.where(rays.any(axis=-2, keepdims=True), rays, axes)
+
+
 def _padded(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """`array`, with zeros appended until it has at least this shape."""
     if not array.ndim:
         return array
     return np.pad(array, [(0, max(n - m, 0)) for n, m in zip(shape, array.shape, strict=True)])
+
+
+def roomy(grid: Grid) -> Grid:
+    """The same grid in round sizes, so that calls outside `jit` share few compiled functions."""
+    states, rays = (
+        max(least, 1 << (x.shape[1] - 1).bit_length())
+        for x, least in ((grid.points, 256), (grid.rays, 32 if grid.design.order else 1))
+    )
+    return dataclasses.replace(
+        grid,
+        points=_padded(grid.points, (3, states)),
+        point_rows=_padded(grid.point_rows, (1, states)),
+        real=_padded(grid.real, (states,)),
+        rays=_with_axes(_padded(grid.rays, (3, rays))),
+        ray_rows=_padded(grid.ray_rows, (1, rays)),
+        at_rest=False,
+    )
+
+
+def is_casual(energy: Real, *inputs: Any) -> bool:
+    """Whether a call is so small, and so far from `jit`, that compiling is its whole cost."""
+    return np.size(energy) <= 64 and not is_traced((energy, inputs))
 
 
 def stack(grids: Sequence[Grid]) -> Grid:
@@ -222,4 +260,5 @@ def stack(grids: Sequence[Grid]) -> Grid:
             continue
         shape = np.max([array.shape for array in arrays], axis=0)
         stacked.append(np.stack([_padded(array, shape) for array in arrays]))
-    return jax.tree.unflatten(jax.tree.structure(model), stacked)
+    result = jax.tree.unflatten(jax.tree.structure(model), stacked)
+    return eqx.tree_at(lambda grid: grid.rays, result, _with_axes(result.rays))

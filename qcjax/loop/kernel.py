@@ -8,6 +8,8 @@ so that the quantization condition is det[q^(2l+1) cot(delta_l) - B] = 0. The su
 unsummed, because the search for levels treats the poles next to the energy apart.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,7 +23,7 @@ from qcjax.errors import Status
 from qcjax.kinematics import Channel
 from qcjax.kinematics.dispersion import Vector, dot
 from qcjax.loop.accuracy import first_failure
-from qcjax.loop.denominator import Denominator
+from qcjax.loop.denominator import Denominator, Rays
 from qcjax.loop.grid import Grid
 from qcjax.loop.window import Window
 
@@ -29,7 +31,9 @@ FAR = 1e4
 """The D that states outside the window are given."""
 
 _LEAST_WIDTH = 1.0  # of a useful window
-_SCAN = np.arange(1, 13) / 12
+_SCAN = np.arange(2, 18) / 17
+_SHARE = 0.95  # of the height at which D turns over, where R(x) is singular
+_NEWTON_STEPS = 4
 
 
 class Loop(NamedTuple):
@@ -49,6 +53,7 @@ class Loop(NamedTuple):
         return _outer(self.vectors, jnp.where(include, self.weights / safe, 0.0)) - self.integral
 
 
+@jax.jit
 def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loop:
     """The loop at a lab `energy`, given in units of 2 pi/L.
 
@@ -56,42 +61,63 @@ def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loo
     """
     if channel.identical:
         channel = Channel(channel.first, channel.first, identical=True)
-    D = Denominator(channel, energy, jnp.asarray(grid.frame), 2 * jnp.pi / L, a)
+    D = Denominator.at(channel, energy, grid.frame, 2 * jnp.pi / L, a)
     centre, pole = D.minimum(at_rest=grid.at_rest)
-    end, radius, status = _choose_window(*stop_gradient((D, centre, pole)), grid)
-    usable = status != Status.NO_WINDOW
-    pole = jnp.where(usable, pole, jnp.minimum(D.continuum_pole, 0.0))
-    window = Window(end, pole, jnp.asarray(grid.design.eta))
-    norm = 1 / (2 * jnp.pi**2 * D.gamma)
+    points = _components(grid.points)
+    denominators, w = D(points)
+    inside = grid.real
 
-    points = list(grid.points)
-    offset = [points[i] - centre[i] for i in range(3)]
-    (denominators, w), (rise, _) = jax.jvp(D, (points,), (offset,))
-    inside = window.contains(denominators + pole) & jnp.any(grid.point_rows != 0, axis=0)
+    # The window is as wide as the design asks, unless the points run out or D turns over.
+    fixed = stop_gradient(pole)
+    above = jnp.maximum(fixed, 0.0)
+    covered = stop_gradient(_covered(D, centre, grid))
+    least = grid.design.least_width
+    in_range = (covered**2 >= above + least) | (fixed < -least)
+    # Far below threshold the window is tiny everywhere, but its nodes must span |q^2|.
+    end = jnp.maximum(jnp.minimum(above + grid.design.width, covered**2), -1.5 * fixed)
+    usable: Array | bool = True
     if not channel.is_continuum:
+        step = D.stretched(_components(grid.rays[:, :, None]))
+        line = D.along(centre, step)
+        reach = jnp.where(end > covered**2, jnp.inf, covered)
+        summit, radius, pace = stop_gradient(_survey(line, pole, end, reach))
+        end = jnp.minimum(end, summit)
+        usable = (end >= above + _LEAST_WIDTH) & (end > -1.4 * fixed)
+        end = jnp.where(usable, end, above + _LEAST_WIDTH)
         # Beyond a turnover D comes down again; those points are no states of the theory.
-        distance = D.distance_squared(points, centre)
-        inside &= usable & (distance < radius**2) & ((rise > 0) | (distance < 0.01 * end))
+        inside &= usable & (D.distance_squared(points, centre) < radius**2)
+    window = Window.at(above + grid.shrink * (end - above), pole, grid.design.eta)
+    inside &= window.contains(denominators + pole)
 
     weights, on_pole = window.weights(grid.radial)
-    x = end * grid.radial.nodes
-    integral, density = (_isotropic(x, each, grid) for each in (weights, on_pole))
-    if not channel.is_continuum:
-        vectors, measure, found = _shells(D, centre, pole, x, grid)
-        integral, density = (
-            jnp.where(usable, _outer(vectors, (measure * each).ravel()), fallback)
-            for each, fallback in ((weights, integral), (on_pole, density))
+    x = window.end * grid.radial.nodes
+    if channel.is_continuum:
+        integral = _isotropic(x, weights, grid)
+        density = _isotropic(x, on_pole, grid)
+    else:
+        t, slope, w_shell, found = _crossings(line, pole, x, pace)
+        k = D.boosted([centre[i] + t * step[i] for i in range(3)], w_shell)
+        on_shells = _basis(k, grid.ray_rows[:, :, None], grid)
+        on_shells = on_shells.reshape(len(on_shells), -1)
+        measure = t * t / (slope * (2 * jnp.pi * jnp.sqrt(x)))
+        usable &= found
+        below = stop_gradient(jnp.minimum(D.continuum_pole, 0.0))[None]
+        infinite_volume = _isotropic(below, jnp.sqrt(-below), grid)
+        integral = jnp.where(
+            usable, _outer(on_shells, (measure * weights).ravel()), infinite_volume
         )
-        status = first_failure((status == Status.OK, status), (found, Status.NO_WINDOW))
+        density = _outer(on_shells, (measure * on_pole).ravel())
+        inside &= usable
+        pole = jnp.where(usable, pole, D.continuum_pole)
 
     return Loop(
         vectors=_basis(D.boosted(points, w), grid.point_rows, grid),
-        weights=norm * window(denominators + pole, inside),
+        weights=window(denominators + window.pole, inside, 1 / (2 * jnp.pi**2 * D.gamma)),
         denominators=jnp.where(inside, denominators, FAR),
-        integral=integral / jnp.pi,
+        integral=integral,
         density=density,
         pole=pole,
-        status=status,
+        status=first_failure((usable, Status.NO_WINDOW), (in_range, Status.ABOVE_RANGE)),
     )
 
 
@@ -100,7 +126,7 @@ def input_status(
 ) -> Array:
     """Whether the loop is defined for these parameters and this `energy`, in units of 2 pi/L."""
     valid = (L > 0) & (a >= 0) & jnp.isfinite(L + a + energy)
-    s = (energy**2 - dot(frame, frame)) * (2 * jnp.pi / L) ** 2
+    s = (energy**2 - (frame**2).sum()) * (2 * jnp.pi / L) ** 2
     in_range = energy > 0
     for channel in channels:
         valid &= channel.is_valid(a)
@@ -108,99 +134,73 @@ def input_status(
     return first_failure((valid, Status.INVALID_PARAMETERS), (in_range, Status.BELOW_RANGE))
 
 
-def _choose_window(
-    D: Denominator, centre: Vector, pole: Array, grid: Grid
-) -> tuple[Array, Array, Array]:
-    """The end of the window, a distance from the centre that encloses it, and a status.
+def _components(vectors: Array) -> Vector:
+    return jnp.unstack(vectors)
 
-    It is as wide as the design asks, unless the points run out or D turns over before that.
-    """
-    across, along = grid.extent
+
+def _covered(D: Denominator, centre: Vector, grid: Grid) -> Array:
+    """How far from the centre the points reach."""
+    across, along = jnp.unstack(grid.extent)
+    covered = jnp.minimum(across, along / D.gamma)
+    if D.channel.identical or grid.at_rest:
+        return covered
     offset = [centre[i] - D.frame[i] / 2 for i in range(3)]
-    covered = jnp.minimum(across, along / D.gamma) * (1 - jnp.sqrt(dot(offset, offset)) / along)
-    above = jnp.maximum(pole, 0.0)
-    # Far below threshold the window is tiny everywhere, but its nodes must span |q^2|.
-    deep = jnp.minimum(-1.5 * pole, 1e3)
-    wanted = above + grid.design.width
-    in_range = (covered > 0) & (covered**2 >= above + grid.design.least_width)
-    in_range |= pole < -grid.design.least_width
-    radius = jnp.maximum(covered, 0.0)
+    return covered * jnp.maximum(1 - jnp.sqrt(dot(offset, offset)) / along, 0.0)
 
-    if D.channel.is_continuum:
-        end = jnp.maximum(jnp.minimum(wanted, radius**2), deep)
-    else:
-        wanted = jnp.maximum(wanted, deep)
-        radius = jnp.minimum(jnp.where(deep > radius**2, jnp.inf, radius), 1.5 * jnp.sqrt(wanted))
-        t = radius * _SCAN
-        line = D.along(centre, D.stretched(list(grid.probes[:, :, None])))
-        value, slope, _ = line(jnp.broadcast_to(t, (grid.probes.shape[1], len(_SCAN))))
-        falls = jnp.where(slope > 0, jnp.inf, t).min(axis=1, keepdims=True)
-        x = jnp.where(t <= falls, value + pole, 0.0)
-        real = jnp.any(grid.probes != 0, axis=0)
-        summit = jnp.where(real, x.max(axis=1), jnp.inf).min()
-        end = jnp.minimum(wanted, 0.92 * summit)
-        edge = jnp.where(x >= end, t, radius).min(axis=1)
-        radius = 1.3 * jnp.where(real, edge, 0.0).max()
 
-    useful = (end - above >= _LEAST_WIDTH) & jnp.isfinite(pole)
-    if not D.channel.is_continuum:
-        useful &= end > -1.4 * pole
-    end = jnp.where(useful, above + grid.shrink * (end - above), 0.1)
-    status = first_failure((useful, Status.NO_WINDOW), (in_range, Status.ABOVE_RANGE))
-    return end, radius, status
+def _survey(line: Rays, pole: Array, end: Array, reach: Array) -> tuple[Array, Array, Array]:
+    """Look along the rays for a turnover of D.
+
+    Returns the highest end that a window may have, a distance that encloses such a window but no
+    second rise of D, and t / sqrt(x) near the centre of each ray.
+    """
+    t = jnp.minimum(reach, 1.5 * jnp.sqrt(end)) * _SCAN
+    x = line(t)[0] + pole
+    lowest = x.min(axis=0)
+    fallen = jnp.any((lowest[:, None] < lowest) & np.tri(len(_SCAN), k=-1, dtype=bool), axis=1)
+    radius = jnp.where(fallen, t - (t[1] - t[0]), t[-1]).min()
+    height = jnp.where(t < radius + t[0] / 4, lowest, 0.0).max()
+    return _SHARE * height, radius, t[0] / jnp.sqrt(x[:, :1])
+
+
+def _crossings(line: Rays, pole: Array, x: Array, pace: Array) -> tuple[Array, Array, Array, Array]:
+    """Where the rays cross the surfaces D + q^2 = x, as t of shape [rays, nodes].
+
+    The slope of D and the energy w there follow, and whether all were found.
+    """
+
+    def newton(_: int, t: Array) -> Array:
+        value, slope, _w = line(t)
+        return t - (value + (pole - x)) / slope
+
+    t = jax.lax.custom_root(
+        lambda t: line(t)[0] + (pole - x),
+        pace * jnp.sqrt(x),
+        lambda _, t: jax.lax.fori_loop(0, _NEWTON_STEPS, newton, t),
+        lambda linear, y: y / linear(jnp.ones_like(y)),
+    )
+    value, slope, w = line(t)
+    return t, slope, w, jnp.all(jnp.abs(value + (pole - x)) < 1e-3 * slope * t)
 
 
 def _isotropic(x: Array, weights: Array, grid: Grid) -> Array:
     """The weighted sum over the nodes of R / (2 pi gamma) in the continuum, where R ~ x^l."""
-    top = max((sum(powers) for powers in grid.monomials), default=0)
-    power = (grid.degrees[:, None] + grid.degrees) // 2
-    return sum(
-        jnp.where(power == e, grid.overlap * (weights * x**e).sum(), 0.0) for e in range(top + 1)
-    )
-
-
-def _shells(
-    D: Denominator, centre: Vector, pole: Array, x: Array, grid: Grid
-) -> tuple[Array, Array, Array]:
-    """Where the rays cross the surfaces D + q^2 = x.
-
-    Returns the basis functions there, [n, rays * nodes]; each crossing's share of
-    R / (2 pi gamma), [rays, nodes]; and whether all were found.
-    """
-    real = jnp.any(grid.ray_rows != 0, axis=0)[:, None]
-    step = D.stretched([jnp.where(real, grid.rays[i, :, None], 3**-0.5) for i in range(3)])
-    line = D.along(centre, step)
-    frozen = stop_gradient(D).along(*stop_gradient((centre, step)))
-    height = jnp.sqrt(x)
-
-    def improve(t: Array, value: Array, slope: Array) -> Array:
-        # Newton's method on sqrt(x(t)), which is nearly a straight line.
-        root = jnp.sqrt(jnp.maximum(value, 1e-12))
-        return t + 2 * root * (height - root) / jnp.maximum(slope, 1e-3)
-
-    def frozen_step(t: Array) -> Array:
-        value, slope, _ = frozen(t)
-        return improve(t, value + stop_gradient(pole), slope)
-
-    probe = jnp.full(real.shape, 0.5 * height[0] + 0.25 * height[-1])
-    t = height * probe / jnp.sqrt(jnp.maximum(frozen(probe)[0] + stop_gradient(pole), 1e-3))
-    t = frozen_step(t)
-    # Two steps that are differentiated make the root's first three derivatives exact.
-    for _ in range(2):
-        value, slope, _ = line(t)
-        t = improve(t, value + pole, slope)
-    value, slope, w = line(t)
-    found = jnp.all(~real | ((slope > 0) & (jnp.abs(value + pole - x) < 1e-2 * x)))
-    k = D.boosted([centre[i] + t * step[i] for i in range(3)], w)
-    vectors = _basis(k, grid.ray_rows[:, :, None], grid)
-    measure = t * t / (jnp.maximum(slope, 1e-3) * (2 * jnp.pi * height))
-    return vectors.reshape(len(vectors), -1), measure, found
+    powers = range(grid.overlap.shape[-1])
+    return (grid.overlap * (jnp.stack([x**e for e in powers]) * weights).sum(axis=1)).sum(axis=2)
 
 
 def _basis(k: Vector, rows: Array, grid: Grid) -> Array:
     """The basis functions of each state or ray, of shape [n, ...]."""
-    monomials = [k[0] ** i * k[1] ** j * k[2] ** l for i, j, l in grid.monomials]
     shape = (-1,) + (1,) * k[0].ndim
+    if grid.monomials == ((0, 0, 0),):
+        constant = (rows[:, None] * grid.coefficients.reshape(len(rows), *shape)).sum(axis=0)
+        return jnp.broadcast_to(constant, (len(constant), *k[0].shape))
+    monomials = [
+        functools.reduce(
+            operator.mul, [k[i] ** p for i, p in enumerate(powers) if p] or [k[0] ** 0]
+        )
+        for powers in grid.monomials
+    ]
     if len(monomials) <= 10:
         return sum(
             row * sum(c.reshape(shape) * m for c, m in zip(matrix.T, monomials, strict=True))

@@ -162,6 +162,8 @@ def _evaluate(
 
     def on_grid(second: bool) -> tuple[Array, Array, Array]:
         grid = grids.grid(box.frame, None, basis, channel.identical, plan, axes, second=second)
+        if grids.is_casual(energy, channel, box):
+            grid = grids.roomy(grid)
         return _matrices(part, energy, channel, box.L, box.a, grid, assembly)
 
     value, size, status = on_grid(second=False)

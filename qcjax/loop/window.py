@@ -23,7 +23,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-_EXPREL = [1 / math.factorial(n + 1) for n in range(14)]
+_EXPREL = [1 / math.factorial(n + 1) for n in range(8)]
 
 
 def width(digits: float, degree: int, eta: float) -> float:
@@ -74,52 +74,46 @@ class Window(NamedTuple):
 
     end: Array
     pole: Array
-    eta: Array
+    b: Array
+    c0: Array
+    small: Array  # exp(-b c0)
+    norm: Array  # `_g` on the pole
 
-    @property
-    def _b(self) -> Array:
-        return 2 * jnp.pi * self.eta * jnp.sqrt(self.end)
-
-    @property
-    def _c0(self) -> Array:
-        return jnp.sqrt(1 - self.pole / self.end)
+    @classmethod
+    def at(cls, end: Array, pole: Array, eta: float) -> "Window":
+        b, c0 = 2 * math.pi * eta * jnp.sqrt(end), jnp.sqrt(1 - pole / end)
+        small = jnp.exp(-b * c0)
+        return cls(end, pole, b, c0, small, 1 - small * (small + 2 * b * c0))
 
     def _g(self, c: Array) -> Array:
         """2 exp(-b c0) g(c), which cannot overflow."""
-        small = jnp.exp(-self._b * self._c0)
-        rising = jnp.exp(self._b * c) * small
-        return rising - small * (small / (rising + 1e-300) + 2 * self._b * c)
+        rising = jnp.exp(self.b * (c - self.c0))
+        return rising - self.small * (self.small / (rising + 1e-150) + 2 * self.b * c)
 
-    @property
-    def _norm(self) -> Array:
-        small = jnp.exp(-self._b * self._c0)
-        return 1 - small * (small + 2 * self._b * self._c0)
-
-    def __call__(self, x: Array, inside: Array) -> Array:
-        """G at the points that are `inside`, and zero at the others."""
+    def __call__(self, x: Array, inside: Array, factor: Array) -> Array:
+        """`factor` G at the points that are `inside`, and zero at the others."""
         c = jnp.sqrt(jnp.where(inside, 1 - x * (1 / self.end), 0.25))
-        return jnp.where(inside, self._g(c) * (1 / self._norm), 0.0)
+        return jnp.where(inside, self._g(c) * (factor / self.norm), 0.0)
 
     def contains(self, x: Array) -> Array:
         """Whether x lies before the end, by enough for G to be told from rounding."""
         return x < self.end * (1 - 1e-6)
 
     def weights(self, rule: RadialRule) -> tuple[Array, Array]:
-        """Weights on R at the nodes: for the integral, and for R(q^2)."""
-        b, c0, c = self._b, self._c0, jnp.asarray(rule.cosines)
-        count = len(rule.nodes)
-        gaps = self.pole / self.end - rule.nodes
-        on_pole = jnp.where(np.eye(count, dtype=bool), 1.0, gaps).prod(axis=1) * rule.norms
-
+        """Weights on R at the nodes: for the integral over pi, and for R(q^2)."""
+        b, c0, c = self.b, self.c0, jnp.asarray(rule.cosines)
         g = self._g(c)
         z = b * (c - c0)
-        near = jnp.abs(z) < 0.5
-        series = functools.reduce(lambda total, term: total * z + term, reversed(_EXPREL), 0 * z)
-        slope = b * (series * (1 + jnp.exp(-b * (c + c0))) - 2 * jnp.exp(-b * c0))
-        slope = jnp.where(near, slope, (g - self._norm) / jnp.where(near, 1.0, c - c0))
-        subtracted = c0 * self._norm - jnp.mean((1 - c * c) * (g + c0 * slope) / (c + c0))
+        near = jnp.abs(z) < 0.05
+        series = functools.reduce(lambda total, term: total * z + term, reversed(_EXPREL))
+        slope = b * (series * (1 + jnp.exp(-b * (c + c0))) - 2 * self.small)
+        slope = jnp.where(near, slope, (g - self.norm) / jnp.where(near, 1.0, c - c0))
+        subtracted = c0 * self.norm - jnp.mean((1 - c * c) * (g + c0 * slope) / (c + c0))
 
-        weights = subtracted * on_pole
-        if count > 1:
-            weights += ((g @ rule.differences).reshape(count, count) * on_pole).sum(axis=1)
-        return jnp.pi * jnp.sqrt(self.end) / self._norm * weights, on_pole
+        count, factor = len(rule.nodes), jnp.sqrt(self.end) / self.norm
+        if count == 1:
+            return factor * subtracted[None], jnp.ones(1)
+        gaps = self.pole / self.end - rule.nodes
+        on_pole = jnp.where(np.eye(count, dtype=bool), 1.0, gaps).prod(axis=1) * rule.norms
+        rest = ((g @ rule.differences).reshape(count, count) * on_pole).sum(axis=1)
+        return factor * (subtracted * on_pole + rest), on_pole

@@ -15,12 +15,10 @@ from qcjax.errors import Status
 from qcjax.kinematics import Frame
 from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy, first_failure
 from qcjax.spectrum import geometry as geometries
-from qcjax.spectrum import search
 from qcjax.spectrum.condition import Problem
 from qcjax.spectrum.free import check_count
 from qcjax.spectrum.geometry import Geometry
-from qcjax.spectrum.implicit import differentiable
-from qcjax.spectrum.solutions import from_guess, make_problem, shift_to_root
+from qcjax.spectrum.solutions import SCAN, make_problem, one_level
 
 
 class LevelBatch(eqx.Module):
@@ -34,6 +32,7 @@ class LevelBatch(eqx.Module):
     index: np.ndarray  # [rows] of the level in its irrep
     geometry: Geometry
     second: Geometry
+    scan: np.ndarray  # the energies at which to look for backward crossings
     tolerance: float | None = eqx.field(static=True)
 
     @classmethod
@@ -81,7 +80,7 @@ class LevelBatch(eqx.Module):
             return geometries.stack([built[row[1:3]] for row in rows])
 
         system, index = (np.array([row[i] for row in rows]) for i in (0, 3))
-        return cls(system, index, stacked(False), stacked(True), accuracy.tolerance)
+        return cls(system, index, stacked(False), stacked(True), np.array(0.0), accuracy.tolerance)
 
     def _map(
         self, function: Callable[..., Any], systems: Any, geometry: Geometry, *each: Any
@@ -101,35 +100,26 @@ class LevelBatch(eqx.Module):
         """The levels and their statuses. A level that failed is finite, with a zero gradient."""
 
         def one(problem: Problem, index: Array, guess: Array) -> tuple[Array, Array]:
-            frozen: Problem = stop_gradient(problem)
-            energy, status = from_guess(frozen, index, guess / frozen.unit)
-            found = status == Status.OK
-            energy = differentiable(problem, jnp.where(found, energy, 1.0), found)
-            return jnp.where(found, energy * problem.unit, jnp.nan_to_num(guess, nan=1.0)), status
+            return one_level(problem, index, guess, self.scan)
 
-        systems = (amplitudes, L, a, floor)
-        return self._map(one, systems, self.geometry, self.index, stop_gradient(guess))
+        return self._map(one, (amplitudes, L, a, floor), self.geometry, self.index, guess)
+
+    def checking(self) -> "LevelBatch":
+        """The batch on its second grids, with the scan for backward crossings.
+
+        It has the same shapes, so it needs no compilation. The change of a level is its error.
+        """
+        scan = np.array(float(SCAN))
+        return LevelBatch(self.system, self.index, self.second, self.second, scan, self.tolerance)
 
     def verify(
         self, amplitudes: AbstractAmplitude, L: Array, a: Array, energy: Array, floor: Any = None
     ) -> tuple[Array, Array]:
         """The numerical error of levels that `solve` found, and their status after a scan."""
-
-        def one(problem: Problem, energy: Array) -> tuple[Array, Array]:
-            level = energy / problem.unit
-            error = shift_to_root(problem, level) * problem.unit
-            points = search.scan_points(problem, level - 1e-3 * problem.stride(), 12, 12)
-            counts, statuses = jax.lax.map(lambda at: search.count(problem, at), points)
-            backwards = search.goes_backwards(counts, statuses == Status.OK)[-1]
-            accurate = self.tolerance is None or error <= self.tolerance * energy
-            return error, first_failure(
-                (~backwards, Status.BACKWARD_CROSSING),
-                (jnp.isfinite(error), Status.NO_WINDOW),
-                (accurate, Status.INACCURATE),
-            )
-
-        systems, energy = stop_gradient(((amplitudes, L, a, floor), energy))
-        return self._map(one, systems, self.second, energy)
+        again, status = stop_gradient(self.checking().solve(amplitudes, L, a, energy, floor))
+        error = jnp.abs(again - stop_gradient(energy))
+        accurate = self.tolerance is None or error <= self.tolerance * energy
+        return error, first_failure((status == Status.OK, status), (accurate, Status.INACCURATE))
 
     def distance(
         self, amplitudes: AbstractAmplitude, L: Array, a: Array, energy: Array, floor: Any = None

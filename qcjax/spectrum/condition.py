@@ -12,19 +12,20 @@ as the energy rises, so its negative ones count the levels below the energy, up 
 Energies in this module are in units of 2 pi/L.
 """
 
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.linalg import block_diag
 
-from qcjax.amplitude.base import AbstractAmplitude, Setting
+from qcjax.amplitude.base import AbstractAmplitude, Form, Setting
 from qcjax.errors import Status
 from qcjax.kinematics import Channel
-from qcjax.kinematics.dispersion import dot
 from qcjax.loop.accuracy import first_failure
 from qcjax.loop.grid import FLOOR_DEPTH
 from qcjax.loop.kernel import FAR, Loop, input_status, loop
@@ -109,29 +110,53 @@ class Problem(NamedTuple):
 
     def lab(self, cm_energy: Array) -> Array:
         """The lab energy in units of 2 pi/L, from E* in the user's units."""
-        return jnp.sqrt((cm_energy / self.unit) ** 2 + dot(self.frame, self.frame))
+        return jnp.sqrt((cm_energy / self.unit) ** 2 + (self.frame**2).sum())
 
     def stride(self) -> Array:
         """The change of energy that moves q^2 by about one."""
         return 0.5 / jnp.sqrt((lightest_mass(self.amplitude.channels) / self.unit) ** 2 + 1)
 
-    def poles(self, energy: Array) -> Poles:
-        loops = [
-            loop(energy, channel, self.L, self.a, grid)
-            for channel, grid in zip(self.amplitude.channels, self.geometry.grids, strict=True)
-        ]
-        return _separate(loops, self.geometry)
+    def _loops(self, energy: Array) -> list[Loop]:
+        pairs = zip(self.amplitude.channels, self.geometry.grids, strict=True)
+        return [loop(energy, channel, self.L, self.a, grid) for channel, grid in pairs]
+
+    def _form(self, energy: Array) -> Form:
+        cm_energy = self.unit * jnp.sqrt(energy**2 - (self.frame**2).sum())
+        setting = Setting(cm_energy, self.unit * self.frame, self.a, self.unit, self.floor)
+        return self.amplitude.form(setting, self.geometry.projections)
 
     def __call__(self, energy: Array) -> tuple[Bordered, Context]:
         """A at a lab `energy`."""
-        poles, unit = self.poles(energy), self.unit
-        cm_energy = unit * jnp.sqrt(energy**2 - dot(self.frame, self.frame))
-        setting = Setting(cm_energy, unit * self.frame, self.a, unit, self.floor)
-        form = self.amplitude.form(setting, self.geometry.projections)
-        bordered = Bordered(
-            form.regular - poles.smooth, form.coupling, form.border, poles.vectors, poles.gaps
-        )
+        loops = self._loops(energy)
+        poles = _separate(loops, _nearest(loops, self.geometry.near), self.geometry)
+        form = self._form(energy)
+        return _bordered(form, poles), self._context(energy, form, poles)
 
+    def with_slopes(self, energy: Array) -> tuple[Bordered, Bordered, Context]:
+        """A, and its derivative in the energy to about six digits, which is enough for a search.
+
+        A difference makes a far smaller program than the loop's exact derivative does.
+        """
+        energies = energy + np.array([0.0, 1e-6]) * self.stride()
+        loops = jax.vmap(self._loops)(energies)
+        near = _nearest(jax.tree.map(lambda x: x[0], loops), self.geometry.near)
+        both = jax.vmap(lambda loops: _separate(loops, near, self.geometry))(loops)
+        poles = jax.tree.map(lambda x: x[0], both)
+        inverse = 1 / (energies[1] - energies[0])
+        slopes = poles._make([*((x[1] - x[0]) * inverse for x in both[:3]), *poles[3:]])
+
+        def parts(energy: Array) -> tuple[Any, Form]:
+            form = self._form(energy)
+            return form[:3], form
+
+        _, change, form = jax.jvp(parts, (energy,), (jnp.ones(()),), has_aux=True)
+        context = self._context(energy, form, poles)
+        # Where the second energy is out of range, nothing is known of the slope.
+        agree = both.status[0] == both.status[1]
+        slopes = slopes._replace(gaps=jnp.where(agree, slopes.gaps, jnp.nan))
+        return _bordered(form, poles), _bordered(Form(*change), slopes), context
+
+    def _context(self, energy: Array, form: Form, poles: Poles) -> Context:
         given = input_status(energy, self.amplitude.channels, self.L, self.a, self.frame)
         finite = jnp.isfinite(sum(part.sum() for part in form[:3]))
         status = first_failure(
@@ -141,7 +166,7 @@ class Problem(NamedTuple):
         coupled = ((outer[:, None] * form.coupling) ** 2).sum(axis=0)
         inner = jnp.abs(form.border).max(axis=0, initial=0.0) + jnp.where(coupled > 0, coupled, 1.0)
         scale = jnp.concatenate([outer, 1 / jnp.sqrt(inner), 1 / jnp.sqrt(1 + jnp.abs(poles.gaps))])
-        return bordered, Context(
+        return Context(
             below=(poles.others < 0).sum() + form.offset,
             others=poles.others,
             weight=form.weight,
@@ -151,44 +176,61 @@ class Problem(NamedTuple):
         )
 
 
+def _bordered(form: Form, poles: Poles) -> Bordered:
+    core = form.regular - poles.smooth
+    return Bordered(core, form.coupling, form.border, poles.vectors, poles.gaps)
+
+
 def lightest_mass(channels: Sequence[Channel]) -> Array:
-    return jnp.array([(pair.first.mass, pair.second.mass) for pair in channels]).min()
+    masses = [hadron.mass for pair in channels for hadron in (pair.first, pair.second)]
+    return functools.reduce(jnp.minimum, masses)
+
+
+def lowest_threshold(channels: Sequence[Channel]) -> Array:
+    return functools.reduce(jnp.minimum, [pair.threshold for pair in channels])
 
 
 def default_floor(channels: Sequence[Channel]) -> Array:
     """The E* from which levels are counted unless the caller says."""
-    thresholds = jnp.array([pair.threshold for pair in channels])
-    depths = jnp.array([FLOOR_DEPTH * lightest_mass([pair]) for pair in channels])
-    return jnp.where(thresholds == thresholds.min(), thresholds - depths, jnp.inf).min()
+    lowest, depth = lowest_threshold(channels), lightest_mass(channels[:1])
+    for pair in channels[1:]:
+        depth = jnp.where(pair.threshold == lowest, lightest_mass([pair]), depth)
+    return lowest - FLOOR_DEPTH * depth
 
 
-def _separate(loops: Sequence[Loop], geometry: Geometry) -> Poles:
-    """Take the free states that are nearest to the energy out of the sums."""
-    sizes = [sum(projection.copies) for projection in geometry.projections]
-    edges = np.cumsum([0] + [len(each.denominators) for each in loops])
-    denominators = jnp.concatenate([each.denominators for each in loops])
-    distance, index, picks = stop_gradient(jnp.abs(denominators)), jnp.arange(edges[-1]), []
-    for _ in range(min(geometry.near, edges[-1])):
-        picks.append(index == jnp.where(distance == distance.min(), index, edges[-1]).min())
+def _nearest(loops: Sequence[Loop], count: int) -> Array:
+    """`[count, states]` masks of the free states of all channels that are nearest to the energy."""
+    distance = stop_gradient(jnp.abs(jnp.concatenate([each.denominators for each in loops])))
+    picks = []
+    for _ in range(min(count, len(distance))):
+        picks.append(
+            np.arange(len(distance), dtype=np.int32) == jax.lax.argmin(distance, 0, np.int32)
+        )
         distance = jnp.where(picks[-1], jnp.inf, distance)
-    near, far = jnp.stack(picks), distance < jnp.inf
+    return jnp.stack(picks)
 
-    smooth, vectors, natural = [], [], []
-    for each, grid, n, low, high in zip(
-        loops, geometry.grids, sizes, edges[:-1], edges[1:], strict=True
-    ):
-        own = near[:, low:high]
+
+def _separate(loops: Sequence[Loop], near: Array, geometry: Geometry) -> Poles:
+    """Take the `near` states out of the sums."""
+    smooth, vectors, natural, others, gaps, start = [], [], [], [], [], 0
+    for each, grid, projection in zip(loops, geometry.grids, geometry.projections, strict=True):
+        n, own = sum(projection.copies), near[:, start : start + len(each.weights)]
+        start += len(each.weights)
+        far = ~own.any(axis=0)
         weight = jnp.where(own, each.weights, 0.0).sum(axis=1)
-        root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1.0)), 0.0)
+        root = jnp.sqrt(jnp.maximum(weight, 1e-200))
         vectors.append(jnp.where(own, each.vectors[:n, None], 0.0).sum(axis=2) * root)
-        smooth.append(each.matrix(far[low:high])[:n, :n])
+        gaps.append(jnp.where(own, each.denominators, 0.0).sum(axis=1))
+        others.append(jnp.where(far, each.denominators, FAR))
+        smooth.append(each.matrix(far)[:n, :n])
         natural.append((1 + jnp.abs(each.pole)) ** (grid.degrees[:n] + 0.5))
+    rough = [(each.status == Status.OK) | (each.pole < 0) for each in loops]
     return Poles(
         smooth=smooth[0] if len(loops) == 1 else block_diag(*smooth),
         vectors=jnp.concatenate(vectors),
-        gaps=jnp.where(near, denominators, 0.0).sum(axis=1),
-        others=jnp.where(far, denominators, FAR),
+        gaps=functools.reduce(jnp.add, gaps),
+        others=jnp.concatenate(others),
         natural=jnp.concatenate(natural),
-        status=first_failure(*((each.status == Status.OK, each.status) for each in loops)),
-        rough=jnp.all(jnp.array([(each.status == Status.OK) | (each.pole < 0) for each in loops])),
+        status=functools.reduce(jnp.maximum, [each.status for each in loops]),
+        rough=functools.reduce(jnp.logical_and, rough),
     )

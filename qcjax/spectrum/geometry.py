@@ -172,6 +172,7 @@ def geometry(
     axes: tuple[tuple[float, float], ...],
     near: int,
     second: bool,
+    casual: bool = False,
 ) -> Geometry:
     """The grids and projections; `second` is for the estimate of the numerical error."""
     found, projections = [], []
@@ -185,7 +186,7 @@ def geometry(
         else:
             basis = Basis(((0, 0),), np.zeros((len(everything), 1, 1)))
         found.append(grids.grid(frame, irrep, basis, identical, design, extent, second=second))
-    return Geometry(tuple(found), tuple(projections), near)
+    return Geometry(tuple(map(grids.roomy, found) if casual else found), tuple(projections), near)
 
 
 def _slots(terms: Terms, copies: tuple[int, ...], frame: Frame, irrep: str) -> np.ndarray:

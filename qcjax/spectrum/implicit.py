@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
 from qcjax.spectrum.condition import Problem
-from qcjax.spectrum.search import balanced
+from qcjax.spectrum.search import balanced, eigh
 
 
 def differentiable(problem: Problem, energy: Array, found: Array) -> Array:
@@ -78,7 +78,7 @@ def _least_eigenvalue_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def null_vector(matrix: Array) -> Array:
     """The unit eigenvector whose eigenvalue is nearest to zero."""
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(matrix), symmetrize_input=False)
+    values, vectors = eigh(matrix)
     return vectors[:, jnp.argmin(jnp.abs(values))]
 
 
@@ -87,7 +87,7 @@ def _null_vector_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Perturbation theory that other degenerate eigenvalues, such as padding, do not upset."""
     (matrix,), (change,) = primals, tangents
     vector = null_vector(matrix)
-    values, vectors = jnp.linalg.eigh(stop_gradient(jnp.nan_to_num(matrix)))
+    values, vectors = eigh(stop_gradient(matrix))
     null = jnp.abs(values) < jnp.abs(values).min() + 1e-11
     twins = (vectors * null) @ vectors.T - stop_gradient(jnp.outer(vector, vector))
     projector, identity = jnp.outer(vector, vector) + twins, jnp.eye(len(matrix))

@@ -12,7 +12,7 @@ from jax import Array
 
 from qcjax.errors import Status
 from qcjax.loop.accuracy import first_failure
-from qcjax.spectrum.condition import Bordered, Context, Problem
+from qcjax.spectrum.condition import Bordered, Context, Problem, lowest_threshold
 
 _MAX_STEPS = 120
 _TOLERANCE = 2e-11  # on q^2
@@ -30,127 +30,142 @@ def _scalar_negatives(bordered: Bordered, determinant: Array) -> Array:
     return (d < 0) + jnp.where(mixed, 1, 2 * (t < 0))
 
 
-def count(problem: Problem, energy: Array) -> tuple[Array, Array]:
-    """The number of levels below `energy` up to a constant, and a status if it is unknown."""
-    bordered, context = problem(energy)
-    if bordered.is_scalar:
-        negatives = _scalar_negatives(bordered, bordered.determinant())
-    else:
-        negatives = (jnp.linalg.eigvalsh(jnp.nan_to_num(balanced(bordered, context))) < 0).sum()
-    return context.below + negatives, jnp.where(context.countable, Status.OK, context.status)
-
-
 class _Probe(NamedTuple):
-    above: Array  # whether the level lies above the energy
-    step: Array  # Newton's step to it; NaN where there is none
+    count: Array  # the levels below the energy, up to a constant
+    step: Array  # Newton's step to the level; NaN where there is none
     forward: Array  # whether the root that the step leads to is crossed forwards
-    context: Context
+    clearance: Array  # the least |D| of the free states that are not in A
+    status: Array
+    countable: Array
 
 
+@jax.jit
 def _probe(problem: Problem, energy: Array, target: Array) -> _Probe:
     """Look for the energy at which the count passes from `target` to `target + 1`."""
-    bordered, slopes, context = jax.jvp(problem, (energy,), (jnp.ones(()),), has_aux=True)
+    bordered, slopes, context = problem.with_slopes(energy)
     wanted = target - context.below
     if bordered.is_scalar:
         value, slope = jax.jvp(Bordered.determinant, (bordered,), (slopes,))
-        value = jnp.where(value == 0, -1e-200 * slope, value)
+        value = jnp.where((value == 0) & (slope == slope), -1e-200 * slope, value)
         negatives, step = _scalar_negatives(bordered, value), -value / slope
+        step = jnp.where(negatives == wanted + (step < 0), step, jnp.nan)
         h, c2, t, v2, d = bordered.scalars()
-        minors = h * t - c2 + h * d - v2 + t * d
-        adjacent = negatives == wanted + (step < 0)
-        return _Probe(
-            negatives <= wanted, jnp.where(adjacent, step, jnp.nan), slope * minors < 0, context
-        )
+        forward = slope * (h * t - c2 + h * d - v2 + t * d) < 0
+    else:
+        values, vectors = eigh(balanced(bordered, context))
+        rates = (vectors * (balanced(slopes, context) @ vectors)).sum(axis=0)
+        # Each eigenvalue predicts a crossing, and those of the negative ones come first.
+        steps = jnp.where(rates < 0, -values / rates, jnp.where(values < 0, -jnp.inf, jnp.inf))
+        earlier = np.tri(len(steps), k=-1, dtype=bool)
+        ranks = jnp.where(earlier, steps <= steps[:, None], steps < steps[:, None]).sum(axis=1)
+        step = jnp.where(ranks == wanted, steps, -jnp.inf).max()
+        negatives, forward = (values < 0).sum(), jnp.array(True)
+    clearance = jnp.abs(context.others).min()
+    count = (negatives + context.below).astype(float)
+    return _Probe(count, step, forward, clearance, context.status, context.countable)
 
-    values, vectors = jnp.linalg.eigh(
-        jnp.nan_to_num(balanced(bordered, context)), symmetrize_input=False
-    )
-    rates = (vectors * (balanced(slopes, context) @ vectors)).sum(axis=0)
-    # Each eigenvalue predicts a crossing, and those of the negative ones come first.
-    steps = jnp.where(rates < 0, -values / rates, jnp.where(values < 0, -jnp.inf, jnp.inf))
-    earlier = np.tri(len(steps), k=-1, dtype=bool)
-    ranks = jnp.where(earlier, steps <= steps[:, None], steps < steps[:, None]).sum(axis=1)
-    step = jnp.where(ranks == wanted, steps, 0.0).sum()
-    step = jnp.where((wanted >= 0) & (wanted < len(steps)), step, jnp.nan)
-    return _Probe((values < 0).sum() <= wanted, step, jnp.array(True), context)
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of a symmetric matrix that may hold NaN."""
+    return jnp.linalg.eigh(jnp.where(matrix == matrix, matrix, 0.0), symmetrize_input=False)
 
 
 class _State(NamedTuple):
-    energy: Array
+    energy: Array  # where to look next for the level
     low: Array
     high: Array
     stride: Array  # the longest step, which grows while there is no bracket
     last: Array  # the last step if it was Newton's, and otherwise 0
     wall: Array  # the status at `high`, if nothing could be computed there
-    status: Array  # negative while the search goes on
-    steps: Array
+    count: Array  # the level's count while searching; then the last count of the scan
+    steps: Array  # -1 at the floor; then the steps of the search; then those of the scan
+    status: Array  # negative until the search ends
 
 
-def search(
-    problem: Problem, target: Array, guess: Array, low: Array, high: Array
-) -> tuple[Array, Array]:
-    """The energy between `low` and `high` (maybe infinite) where the count passes `target`."""
-    stride = problem.stride()
-    tolerance = _TOLERANCE * stride + 8 * np.finfo(float).eps * low
+def search(problem: Problem, index: Array, guess: Array, scan: Array) -> tuple[Array, Array]:
+    """The level with this `index` above the floor, and its status.
+
+    The count is taken at the floor, then the level is found, and then the count is watched at
+    `scan` energies below it. These are stages of one loop, so that the condition is compiled once.
+    """
+    stride, floor = problem.stride(), problem.lab(problem.floor)
+    threshold = problem.lab(lowest_threshold(problem.amplitude.channels))
+    tolerance = _TOLERANCE * stride + 8 * np.finfo(float).eps * floor
 
     def advance(state: _State) -> _State:
-        energy = state.energy
-        above, step, forward, context = _probe(problem, energy, target)
-        above &= context.countable
-        low, high = jnp.where(above, energy, state.low), jnp.where(above, state.high, energy)
-        wall = jnp.where(above, state.wall, jnp.where(context.countable, 0, context.status))
-
-        size, clearance = jnp.abs(step), jnp.abs(context.others).min()
-        newton = context.countable & (energy + step >= low - tolerance)
-        newton &= energy + step <= high + tolerance
-        # With quadratic convergence seen and no other pole near, the next step can be foretold.
-        foretold = (size < 1e-4 * stride * jnp.minimum(clearance, 1.0)) & (
-            10 * size**3 < tolerance * state.last**2
+        starting, scanning = state.steps < 0, state.status >= 0
+        at = _scan_point(floor, threshold, state.energy - 1e-3 * stride, state.steps, scan)
+        energy = jnp.where(starting, floor, jnp.where(scanning, at, state.energy))
+        probe = _probe(problem, energy, state.count)
+        started = state._replace(
+            count=probe.count + index,
+            steps=jnp.where(probe.countable, 0, scan),
+            status=jnp.where(probe.countable, -1, probe.status),
         )
-        converged = newton & ((size < tolerance) | foretold)
-        newton &= converged | (size < jnp.where(state.last > 0, 0.7 * state.last, state.stride))
-
-        middle = (low + high) / 2
-        cautious = jnp.clip(middle, energy - state.stride, energy + state.stride)
-        closed = high - low < jnp.where(wall > 0, 1e-4 * stride, tolerance / 4)
-        outcome = first_failure(
-            (converged, jnp.where(wall > 0, wall, Status.NOT_CONVERGED)),
-            (context.status == Status.OK, context.status),
-            (forward, Status.BACKWARD_CROSSING),
-            (clearance > _CLEARANCE, Status.NOT_CONVERGED),
-        )
-        return _State(
-            energy=jnp.where(newton, energy + step, cautious),
-            low=low,
-            high=high,
-            stride=jnp.where(newton | (cautious == middle), 1, 1.6) * state.stride,
-            last=jnp.where(newton, size, 0.0),
-            wall=wall.astype(jnp.int32),
-            status=jnp.where(converged | closed | (state.steps >= _MAX_STEPS), outcome, -1),
+        fallen = probe.countable & (probe.count < state.count)
+        scanned = state._replace(
+            count=jnp.where(probe.countable, probe.count, state.count),
             steps=state.steps + 1,
+            status=jnp.where(fallen, Status.BACKWARD_CROSSING, state.status),
+        )
+        searched = _narrow(state, probe, stride, tolerance)
+        return _State(
+            *(
+                jnp.where(starting, first, jnp.where(scanning, last, middle)).astype(float)
+                for first, middle, last in zip(started, searched, scanned, strict=True)
+            )
         )
 
-    start = jnp.where((guess > low) & (guess < high), guess, jnp.minimum(low + stride, high))
-    hopeless = ~(jnp.isfinite(start) & (stride > 0))
-    status = jnp.where(hopeless, Status.INVALID_PARAMETERS, -1).astype(jnp.int32)
-    state = _State(start, low, high, stride, jnp.zeros(()), jnp.int32(0), status, jnp.int32(0))
-    state = jax.lax.while_loop(lambda state: state.status < 0, advance, state)
-    return state.energy, state.status
+    start = jnp.where(guess > floor, guess, floor + stride)
+    state = _State(start, floor, np.inf, stride, 0.0, 0.0, 0.0, -1.0, -1.0)  # type: ignore[arg-type]
+    # Every part starts out depending on the guess, which spares vmap from finding that out.
+    state = _State(*(jnp.where(start > 0, part, part) + 0.0 for part in state))
+    state = jax.lax.while_loop(lambda s: (s.status < 0) | (s.steps < scan), advance, state)
+    return state.energy, state.status.astype(jnp.int32)
 
 
-def scan_points(problem: Problem, top: Array, below: int, above: int) -> Array:
-    """Energies from the floor to `top`: `below` of them under the lowest threshold."""
-    floor = problem.lab(problem.floor)
-    threshold = problem.lab(jnp.array([c.threshold for c in problem.amplitude.channels]).min())
+def _narrow(state: _State, probe: _Probe, stride: Array, tolerance: Array) -> _State:
+    """One step of the search."""
+    energy, step, size = state.energy, probe.step, jnp.abs(probe.step)
+    above = probe.countable & (probe.count <= state.count)
+    low, high = jnp.where(above, energy, state.low), jnp.where(above, state.high, energy)
+    wall = jnp.where(above, state.wall, jnp.where(probe.countable, 0, probe.status))
+
+    newton = probe.countable & (energy + step >= low - tolerance)
+    newton &= energy + step <= high + tolerance
+    # With quadratic convergence seen and no other pole near, the next step can be foretold.
+    foretold = (size < 2e-5 * stride * jnp.minimum(probe.clearance, 1.0)) & (
+        10 * size**3 < tolerance * state.last**2
+    )
+    converged = newton & ((size < tolerance) | foretold)
+    newton &= converged | (size < jnp.where(state.last > 0, 0.7 * state.last, state.stride))
+
+    middle = (low + high) / 2
+    cautious = jnp.clip(middle, energy - state.stride, energy + state.stride)
+    closed = high - low < jnp.where(wall > 0, 1e-4 * stride, tolerance / 4)
+    done = converged | closed | (state.steps >= _MAX_STEPS)
+    outcome = first_failure(
+        (converged, jnp.where(wall > 0, wall, Status.NOT_CONVERGED)),
+        (probe.status == Status.OK, probe.status),
+        (probe.forward, Status.BACKWARD_CROSSING),
+        (probe.clearance > _CLEARANCE, Status.NOT_CONVERGED),
+    )
+    return _State(
+        energy=jnp.where(newton, energy + step, cautious),
+        low=low,
+        high=high,
+        stride=jnp.where(newton | (cautious == middle), 1, 1.6) * state.stride,
+        last=jnp.where(newton, size, 0.0),
+        wall=wall,
+        count=jnp.where(done, -jnp.inf, state.count),
+        steps=jnp.where(done, 0, state.steps + 1),
+        status=jnp.where(done, outcome, -1),
+    )
+
+
+def _scan_point(floor: Array, threshold: Array, top: Array, i: Array, points: Array) -> Array:
+    """From the floor to `top`: half of the points lie below threshold, and crowd towards it."""
     top = jnp.maximum(top, floor)
     middle = jnp.clip(threshold, floor, top)
-    # Closer together near threshold, and never on it, where a free level may lie.
-    under = 1 - (1 - np.arange(below) / (below - 0.3)) ** 2
-    over = (np.arange(above) + 0.618) / (above - 0.382)
-    return jnp.concatenate([floor + (middle - floor) * under, middle + (top - middle) * over])
-
-
-def goes_backwards(counts: Array, known: Array) -> Array:
-    """For each point of a scan, whether the count has fallen anywhere up to it."""
-    falls = (jnp.diff(counts) < 0) & known[1:] & known[:-1]
-    return jnp.concatenate([jnp.zeros(1, bool), jnp.cumsum(falls) > 0])
+    u = i / (points - 1.0) * 2.03 - 1
+    return middle + jnp.where(u < 0, (floor - middle) * u * u, (top - middle) * u / 1.03)

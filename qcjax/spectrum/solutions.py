@@ -12,21 +12,24 @@ from jax.lax import stop_gradient
 from qcjax.amplitude.base import AbstractAmplitude
 from qcjax.errors import InputError, Status
 from qcjax.kinematics import Box
-from qcjax.kinematics.leaves import Real, real, require, require_scalars
+from qcjax.kinematics.leaves import Real, is_traced, real, require, require_scalars
 from qcjax.loop.accuracy import (
     DEFAULT_ACCURACY,
     Accuracy,
     Checked,
     deliver,
-    first_failure,
     wants_error,
 )
+from qcjax.loop.grid import is_casual
 from qcjax.spectrum import geometry as geometries
-from qcjax.spectrum import search
 from qcjax.spectrum.condition import Problem, default_floor
 from qcjax.spectrum.free import check_count
 from qcjax.spectrum.geometry import Geometry, Span
 from qcjax.spectrum.implicit import differentiable
+from qcjax.spectrum.search import search
+
+SCAN = 24
+"""At how many energies below a level the count is checked for backward crossings."""
 
 
 def prepare(
@@ -44,7 +47,9 @@ def prepare(
     plan = geometries.layout(amplitude.channels, amplitude.terms, [(box.frame, irrep)], accuracy)
     span = geometries.span(amplitude.channels, box.L, box.frame, irrep, plan, accuracy, **room)
     near = geometries.near_states(plan, [span])
-    build = functools.partial(geometries.geometry, plan, box.frame, irrep, span.axes, near)
+    casual = is_casual(room.get("energies"), amplitude, box)
+    sector = (plan, box.frame, irrep, span.axes, near)
+    build = functools.partial(geometries.geometry, *sector, casual=casual)
     return amplitude, span, build
 
 
@@ -94,92 +99,50 @@ def levels(
         if guess.shape != (count,):
             raise InputError(f"`guess` must hold {count} energies, not shape {guess.shape}")
     skipped = geometries.states_below(amplitude, box, irrep, floor)
-    amplitude, span, build = prepare(amplitude, box, irrep, accuracy, count=count + skipped)
+    amplitude, _, build = prepare(amplitude, box, irrep, accuracy, count=count + skipped)
     inputs = (amplitude, box.L, box.a, floor)
-    value, status = _levels(count, *inputs, build(False), np.array(span.reach), guess)
-    error = value * np.nan
+    scan = np.float64(SCAN if guess is None else 0)
+    start = np.full(count, np.nan) if guess is None else guess
+    value, status = _levels(*inputs, build(False), start, scan)
+    error = np.full(count, np.nan)
     if wants_error(checked, accuracy, (inputs, value)):
-        error, status = _error(*stop_gradient((inputs, value)), status, build(True))
+        frozen, found = stop_gradient((inputs, value)) if is_traced(value) else (inputs, value)
+        error, status = _compare(found, status, *_levels(*frozen, build(True), found, 0 * scan))
     result = Checked(value, error, status)
     return deliver(result, value, accuracy, checked=checked, what="a level", warn=1e-5)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def _levels(
-    count: int,
     amplitude: AbstractAmplitude,
     L: Array,
     a: Array,
     floor: Array | None,
     geometry: Geometry,
-    reach: Array,
-    guess: Array | None,
+    guess: Array,
+    scan: Array,
 ) -> tuple[Array, Array]:
     problem = make_problem(amplitude, L, a, floor, geometry)
+    return jax.vmap(lambda index, start: one_level(problem, index, start, scan))(
+        np.arange(len(guess)), guess
+    )
+
+
+def one_level(problem: Problem, index: Array, guess: Array, scan: Array) -> tuple[Array, Array]:
+    """A level in the user's units, and its status. If it failed, it is finite and constant."""
     frozen: Problem = stop_gradient(problem)
-    indices = jnp.arange(count)
-    if guess is None:
-        energy, status = _from_scan(frozen, indices, reach)
-    else:
-        start = stop_gradient(guess) / frozen.unit
-        energy, status = jax.vmap(from_guess, (None, 0, 0))(frozen, indices, start)
-    energy = jax.vmap(differentiable, (None, 0, 0))(problem, energy, status == Status.OK)
-    return energy * problem.unit, status
-
-
-def from_guess(problem: Problem, index: Array, guess: Array) -> tuple[Array, Array]:
-    """One level and its status, in units of 2 pi/L."""
-    floor = problem.lab(problem.floor)
-    base, known = search.count(problem, floor)
-    start = jnp.where(known == Status.OK, floor, jnp.nan)
-    energy, status = search.search(problem, base + index, guess, start, jnp.array(jnp.inf))
-    return energy, first_failure((known == Status.OK, known), (False, status))
-
-
-def _from_scan(problem: Problem, indices: Array, reach: Array) -> tuple[Array, Array]:
-    tops = [
-        sum(jnp.sqrt(hadron.mass**2 + q2 * problem.unit**2) for hadron in (pair.first, pair.second))
-        for pair, q2 in zip(problem.amplitude.channels, reach, strict=True)
-    ]
-    top = problem.lab(jnp.array(tops).min())
-    points = search.scan_points(problem, top, 12, 8 + 4 * len(indices))
-    counts, statuses = jax.vmap(search.count, (None, 0))(problem, points)
-    known = statuses == Status.OK
-    backwards = search.goes_backwards(counts, known)
-
-    def one(index: Array) -> tuple[Array, Array]:
-        passed = jnp.cumsum(~known | (counts > counts[0] + index)) > 0
-        low = jnp.where(known[0], jnp.where(passed, -jnp.inf, points).max(), jnp.nan)
-        high = jnp.where(passed & known & (counts > counts[0] + index), points, jnp.inf).min()
-        energy, status = search.search(problem, counts[0] + index, (low + high) / 2, low, high)
-        return energy, first_failure(
-            (known[0], statuses[0]),
-            (~jnp.any(backwards & ~passed), Status.BACKWARD_CROSSING),
-            (False, status),
-        )
-
-    return jax.vmap(one)(indices)
-
-
-def shift_to_root(problem: Problem, energy: Array) -> Array:
-    """How far the nearest level is from `energy`, if that is not far; in units of 2 pi/L."""
-    bordered, slopes, context = jax.jvp(problem, (energy,), (jnp.ones(()),), has_aux=True)
-    if bordered.is_scalar:
-        value, slope = jax.jvp(type(bordered).determinant, (bordered,), (slopes,))
-        return jnp.abs(value / slope)
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(search.balanced(bordered, context)))
-    rates = (vectors * (search.balanced(slopes, context) @ vectors)).sum(axis=0)
-    return jnp.abs(values / rates).min()
+    guess = stop_gradient(guess)
+    energy, status = search(frozen, index, guess / frozen.unit, scan)
+    found = status == Status.OK
+    energy = differentiable(problem, energy, found)
+    unit = jnp.where(found, problem.unit, 0.0)
+    return jnp.where(found, jnp.where(found, energy, 0.0) * unit, 1.0), status
 
 
 @jax.jit
-def _error(inputs: Any, energies: Array, status: Array, second: Geometry) -> tuple[Array, Array]:
-    problem = make_problem(*inputs, second)
-    shifts = jax.vmap(shift_to_root, (None, 0))(problem, energies / problem.unit)
-    error = stop_gradient(shifts * problem.unit)
-    return error, first_failure(
-        (status == Status.OK, status), (jnp.isfinite(error), Status.NO_WINDOW)
-    )
+def _compare(first: Array, status: Array, second: Array, again: Array) -> tuple[Array, Array]:
+    error = stop_gradient(jnp.abs(first - second))
+    return error, jnp.where(status == Status.OK, again, status)
 
 
 def determinant(
