@@ -53,6 +53,7 @@ _LAYERS = {
         "free_levels",
         "levels",
     ],
+    "paper": ["FourIndexAmplitude", "Phi4"],
     "data": ["Dataset", "Ensemble", "Observation", "read_table"],
     "inference": [
         "HBAR_C",
