@@ -1,10 +1,12 @@
 """Models, fits, refits of resamples, and the quantities derived from them."""
 
+from qcjax.inference.averaging import Average, average
 from qcjax.inference.checks import DataCheck, check
 from qcjax.inference.fitting import FitResult, fit, refit
 from qcjax.inference.likelihood import Likelihood
 from qcjax.inference.model import HBAR_C, Model, Parameter
 from qcjax.inference.parameters import Point
+from qcjax.inference.posterior import Posterior, sample
 from qcjax.inference.prediction import Prediction, predict, simulate
 from qcjax.inference.resampling import ResampleResult, resample
 from qcjax.inference.result import Band, Result
@@ -12,6 +14,7 @@ from qcjax.inference.summary import Estimate, Summary, Table, Verdict
 
 __all__ = [
     "HBAR_C",
+    "Average",
     "Band",
     "DataCheck",
     "Estimate",
@@ -20,16 +23,19 @@ __all__ = [
     "Model",
     "Parameter",
     "Point",
+    "Posterior",
     "Prediction",
     "ResampleResult",
     "Result",
     "Summary",
     "Table",
     "Verdict",
+    "average",
     "check",
     "fit",
     "predict",
     "refit",
     "resample",
+    "sample",
     "simulate",
 ]

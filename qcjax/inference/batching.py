@@ -3,13 +3,36 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import operator
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_MAX_THREADS = 8
+
+
+def on_cores(function: Callable[[Any], Any]) -> Callable[[Sequence[Any]], list[Any]]:
+    """Map a compiled `function` over items on several cores, since one call uses about one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(cores or 1, _MAX_THREADS) if jax.default_backend() == "cpu" else 1
+    compiled = False
+
+    def run(items: Sequence[Any]) -> list[Any]:
+        nonlocal compiled
+        first = [] if compiled else [function(items[0])]
+        compiled, items = True, items[len(first) :]
+        if threads == 1 or len(items) < 2:
+            return [*first, *map(function, items)]
+        with ThreadPoolExecutor(threads) as pool:
+            return [*first, *pool.map(function, items)]
+
+    return run
 
 
 def _split(shared: Any) -> tuple[Any, list[Any]]:
@@ -75,13 +98,17 @@ def mapped(function: Callable[..., Any], shared: Any, *, block: int) -> Callable
     static, arrays = _split(shared)
     arrays = jax.device_put(arrays) if mesh is None else jax.tree.map(place, arrays)
 
+    def one(inputs: Any) -> Any:
+        placed = jax.tree.map(lambda x: place(x, "batch"), inputs)
+        return jax.tree.map(np.asarray, _block(function, mesh, static, arrays, placed))
+
+    # Programs that span devices must start in the same order on all of them.
+    each = on_cores(one) if mesh is None else lambda blocks: [*map(one, blocks)]
+
     def evaluate(*inputs: Any) -> Any:
         count, size = len(jax.tree.leaves(inputs)[0]), block * len(devices)
-        parts = []
-        for first in range(0, count, size):
-            rows = np.minimum(np.arange(first, first + size), count - 1)
-            placed = jax.tree.map(lambda x, rows=rows: place(x[rows], "batch"), inputs)
-            parts.append(jax.tree.map(np.asarray, _block(function, mesh, static, arrays, placed)))
+        rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+        parts = each([jax.tree.map(operator.itemgetter(at), inputs) for at in rows])
         return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *parts)
 
     return evaluate

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from qcjax.data import Dataset
-from qcjax.inference.batching import bound, mapped
+from qcjax.inference.batching import bound, mapped, on_cores
 from qcjax.inference.least_squares import Evaluate, Linearisation
 from qcjax.inference.likelihood import Likelihood, replaced
 
@@ -36,9 +36,10 @@ def _program(likelihood: Likelihood, count: int) -> Callable[..., Linearisation]
     on_cpu, devices = jax.default_backend() == "cpu", jax.device_count()
     if count <= _FEW or (on_cpu and devices == 1):
         one = bound(_linearise, likelihood)
+        each = on_cores(lambda row: [np.asarray(x) for x in one(*row)])
 
         def run(*inputs: np.ndarray) -> Linearisation:
-            found = [one(*row) for row in zip(*inputs, strict=True)]
+            found = each(list(zip(*inputs, strict=True)))
             return Linearisation(*(np.array(parts) for parts in zip(*found, strict=True)))
     else:
         block = (

@@ -15,7 +15,7 @@ from qcjax.inference.checks import OBSERVATION_COLUMNS, inspect, listed, observa
 from qcjax.inference.evaluation import compiling_checks, evaluator, verifier
 from qcjax.inference.least_squares import Minimum, parameter_covariance
 from qcjax.inference.likelihood import Likelihood, replaced, theory_at
-from qcjax.inference.model import Model, read_prior, unknown
+from qcjax.inference.model import Model, read_prior, unknown, whole_number
 from qcjax.inference.result import Result
 from qcjax.inference.search import MAX_STEPS, search, starting_points
 from qcjax.inference.summary import Cell, Estimate, Summary, Table, Verdict, json_number
@@ -28,6 +28,7 @@ NUMERICAL_FRACTION = 0.05
 """The largest numerical error of a level that passes, as a fraction of its statistical error."""
 
 SMALL_P_VALUE = 0.01
+SUPPORT_ONLY = "The fit uses only the support of the prior"
 _METHODS = {"lm": "Levenberg-Marquardt", "lbfgs": "L-BFGS", "adam": "Adam"}
 _OBJECTIVES = ("spectrum", "determinant")
 
@@ -168,8 +169,7 @@ def fit(
         raise InputError(unknown("objective", objective, _OBJECTIVES))
     if not 0 < mu < np.inf:
         raise InputError(f"mu must be positive, not {mu!r}")
-    if max_steps is not None and max_steps < 1:
-        raise InputError(f"max_steps must be at least 1, not {max_steps!r}")
+    max_steps = MAX_STEPS[method] if max_steps is None else whole_number("max_steps", max_steps, 1)
     likelihood = Likelihood(model, data, start=start, accuracy=accuracy)
     if not likelihood.names:
         raise InputError("the model has no free parameter; `predict` gives its levels")
@@ -177,7 +177,7 @@ def fit(
         likelihood = replaced(likelihood, objective=objective, mu=float(mu))
     points = starting_points(likelihood, starts, seed)
     with compiling_checks(likelihood):
-        minimum, notes = search(likelihood, points, method, max_steps or MAX_STEPS[method])
+        minimum, notes = search(likelihood, points, method, max_steps)
     return _result(likelihood, data, minimum, method, notes).derive(model.derived)
 
 
@@ -224,7 +224,7 @@ def _result(
     for name, prior in zip(space.names, map(read_prior, space.priors), strict=True):
         if prior.label:
             priors[name] = prior.label
-            notes.append(f"The fit uses only the support of the prior {prior.label} on {name}.")
+            notes.append(f"{SUPPORT_ONLY} {prior.label} on {name}.")
         elif np.isfinite(prior.width):
             priors[name] = str(Estimate(prior.mean, prior.width))
     chi2_prior = float(np.sum(at.residuals[len(data) :] ** 2))

@@ -10,6 +10,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from qcjax.errors import InputError
 
@@ -29,6 +30,20 @@ def unknown(what: str, name: str, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(str(name), known, n=1)
     hint = f"did you mean {near[0]!r}? " if near else ""
     return f"unknown {what} {name!r}; {hint}known: {', '.join(known) or 'none'}"
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """An option that must be a whole number in a range."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and low <= value and (high is None or value <= high)):
+        within = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise InputError(f"`{name}` must be a whole number {within}, not {value!r}")
+    return int(value)
+
+
+def random_generator(seed: Any) -> np.random.Generator:
+    """The generator of a user's seed."""
+    return np.random.default_rng(whole_number("seed", seed, 0))
 
 
 class _MissingName(InputError, AttributeError):

@@ -19,7 +19,7 @@ from qcjax.inference.evaluation import verifier
 from qcjax.inference.fitting import SIGN_CONVENTION, failures
 from qcjax.inference.free_states import FreeStates
 from qcjax.inference.likelihood import Likelihood, replaced, theory_at
-from qcjax.inference.model import Model, Theory
+from qcjax.inference.model import Model, Theory, random_generator
 from qcjax.inference.parameters import ParameterSpace
 from qcjax.inference.rows import Rows, level_rows
 from qcjax.inference.summary import Summarised, Summary, Table, Verdict, json_number
@@ -179,7 +179,7 @@ def simulate(
         raise NumericalError(failures(layout.observations, prediction.status))
     values, note = prediction.values, "These data are the model's own values, without noise."
     if seed is not None:
-        noise = np.random.default_rng(seed).normal(size=len(values))
+        noise = random_generator(seed).normal(size=len(values))
         values = values + layout.errors * (np.linalg.cholesky(layout.correlation) @ noise)
         note = f"These data are simulated, with seed {seed}."
     return Dataset(

@@ -13,6 +13,7 @@ from qcjax.errors import InputError, NumericalError, Status
 from qcjax.inference.evaluation import resampled
 from qcjax.inference.fitting import FitResult
 from qcjax.inference.least_squares import levenberg_marquardt
+from qcjax.inference.model import random_generator, whole_number
 from qcjax.inference.result import Result
 from qcjax.inference.search import MAX_STEPS
 from qcjax.inference.summary import Summary, Table, Verdict
@@ -102,17 +103,16 @@ def resample(result: FitResult, *, count: int | None = None, seed: int = 0) -> R
     space = likelihood.space
     if not result.converged or not np.isfinite(result.errors).all():
         raise NumericalError("refits need a fit that converged with every parameter constrained")
-    rng, notes = np.random.default_rng(seed), list(result.notes)
+    rng, notes = random_generator(seed), list(result.notes)
     if count is None:
         if not data.samples:
             raise InputError("the data have no resamples; give `count` to draw Gaussian ones")
         replicas = data.replicas()
         values, kind, groups = replicas.values, str(replicas.kind), replicas.groups
-    elif isinstance(count, int) and 2 <= count <= MAX_RESAMPLES:
+    else:
+        count = whole_number("count", count, 2, MAX_RESAMPLES)
         noise = rng.normal(size=(count, len(data))) @ np.linalg.cholesky(data.correlation).T
         values, kind, groups = data.values + noise * data.errors, "gaussian", np.zeros(count, int)
-    else:
-        raise InputError(f"count must be a whole number from 2 to {MAX_RESAMPLES}, not {count!r}")
 
     means = np.tile(space.prior_mean, (len(values), 1))
     if (has_prior := space.prior_weight > 0).any():

@@ -23,7 +23,7 @@ from qcjax.inference.summary import Estimate, Summarised, Summary, Table, Verdic
 
 Quantity = Callable[[Point], Any]
 
-_ONE_SIGMA = (0.15865525393145707, 0.8413447460685429)
+ONE_SIGMA = (0.15865525393145707, 0.8413447460685429)
 _FULL_CORRELATIONS = 10  # with more parameters than this, only the strong ones are listed
 
 
@@ -223,7 +223,7 @@ class Result(Summarised):
         if np.count_nonzero(valid) < 2:
             return (np.nan,) * 4
         kept = draws[valid]
-        return (kept.mean(), kept.std(ddof=1), *np.quantile(kept, _ONE_SIGMA))
+        return (kept.mean(), kept.std(ddof=1), *np.quantile(kept, ONE_SIGMA))
 
     def derive(self, quantities: Mapping[str, Quantity]) -> Self:
         """This result with more derived quantities.

@@ -9,12 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from qcjax.errors import InputError
 from qcjax.inference.evaluation import evaluator
 from qcjax.inference.gradient_descent import descend
 from qcjax.inference.least_squares import Evaluate, Minimum, levenberg_marquardt
 from qcjax.inference.likelihood import Likelihood, replaced
-from qcjax.inference.model import ANISOTROPY
+from qcjax.inference.model import ANISOTROPY, random_generator, whole_number
 
 MAX_STEPS = {"lm": 200, "lbfgs": 1000, "adam": 5000}
 MAX_STARTS = 1000
@@ -32,11 +31,7 @@ def starting_points(
     space = likelihood.space
     if isinstance(starts, Sequence) and all(isinstance(start, Mapping) for start in starts):
         return np.array([space.start, *map(space.starting_point, starts)])
-    if isinstance(starts, bool) or not isinstance(starts, int) or not 1 <= starts <= MAX_STARTS:
-        raise InputError(
-            f"`starts` is a number from 1 to {MAX_STARTS} or a list of maps from names to values, "
-            f"not {starts!r}"
-        )
+    starts = whole_number("starts", starts, 1, MAX_STARTS)
     return np.vstack([space.start, _scattered(likelihood, starts - 1, seed)])
 
 
@@ -45,7 +40,7 @@ def _scattered(likelihood: Likelihood, count: int, seed: int) -> np.ndarray:
     width = np.where(space.start == 0, 0.1, np.abs(space.start) / 2)
     np.divide(1, space.prior_weight, out=width, where=space.prior_weight > 0)
     width *= [name not in (ANISOTROPY, *space.model.masses.values()) for name, _ in space.owners]
-    noise = np.random.default_rng(seed).normal(size=(count, len(width)))
+    noise = random_generator(seed).normal(size=(count, len(width)))
     return np.clip(space.start + width * noise, space.lower, space.upper)
 
 

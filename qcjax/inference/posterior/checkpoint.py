@@ -1,0 +1,127 @@
+"""The state of a run in one `.npz` file, written atomically and read without pickle."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import tempfile
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from qcjax.data import Dataset
+from qcjax.errors import InputError
+from qcjax.inference.posterior.density import Anchor, Density, Site
+from qcjax.inference.posterior.nuts import Run, Settings, Transitions, joined
+
+FORMAT = "qcjax checkpoint 1"
+INTERVAL = 10.0
+"""The least time between two saves, in seconds."""
+
+
+def _identity(density: Density, data: Dataset, settings: Settings) -> dict[str, Any]:
+    """What must be the same for a run to go on, as JSON holds it."""
+    space = density.likelihood.space
+    rows = [(o.identity, o.energy, o.over, o.free_level) for o in data.observations]
+    lattices = [(e.name, e.L_over_a, e.a_fm, sorted(e.constants.items())) for e in data.ensembles]
+    digest = hashlib.sha256(json.dumps([rows, lattices, data.values.tolist()]).encode())
+    # Single precision, since the last digits of a covariance depend on the number of threads.
+    digest.update(data.errors.astype(np.float32).tobytes())
+    limits = np.array([space.lower, space.upper, space.prior_mean, space.prior_weight])
+    model = [space.names, space.fixed_values, space.model.units, limits.tolist()]
+    return {"data": digest.hexdigest(), "model": json.dumps(model), **settings._asdict()}
+
+
+class Checkpoint:
+    """Where a run is kept. With several processes, all read the file and the first writes it."""
+
+    def __init__(self, path: Any, density: Density, data: Dataset, settings: Settings) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"`checkpoint` is the path of a file, not {path!r}")
+        self.path, self.density = Path(path).expanduser(), density
+        self.identity = _identity(density, data, settings)
+        self.due = 0.0
+
+    def load(self) -> Run | None:
+        """The run so far, if there is one. `density` is then the one with which it began."""
+        run = self._read() if os.path.lexists(self.path) else None
+        if jax.process_count() > 1:
+            from jax.experimental.multihost_utils import process_allgather
+
+            if np.ptp(process_allgather(np.array(-1 if run is None else run.iteration))):
+                raise InputError(f"the checkpoint {self.path} must be on a shared file system")
+        return run
+
+    def _read(self) -> Run:
+        try:
+            with open(self.path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
+                arrays = dict(file)
+            header = json.loads(str(arrays["header"]))
+            if header["format"] != FORMAT:
+                raise ValueError(header["format"])
+            differences = [key for key, x in self.identity.items() if header["identity"][key] != x]
+
+            def read(kind: Any, prefix: str, *given: Any) -> Any:
+                return kind(*given, *(arrays[f"{prefix}.{f}"] for f in kind._fields[len(given) :]))
+
+            anchor, site, history = read(Anchor, "anchor"), read(Site, "site"), ()
+            if "history.energy" in arrays:
+                history = (read(Transitions, "history", read(Site, "history.site")),)  # type: ignore[assignment]
+            run = Run(
+                header["iteration"],
+                site,
+                arrays["basis"],
+                header["step"],
+                header["updates"],
+                history,
+            )
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            raise InputError(
+                f"{self.path} is not a checkpoint that this version can read; name another file"
+            ) from None
+        if not differences:
+            # A function has no checksum, but it must give what it gave at the chains' positions.
+            self.density = Density(self.density.likelihood, anchor)
+            now, _ = self.density.on_host()(site.position)
+            if not np.allclose(now.potential, site.potential, rtol=1e-8, atol=1e-5):
+                differences = ["model, priors, covariance or accuracy"]
+        if differences:
+            raise InputError(
+                f"the checkpoint {self.path} is of a run that differs in its "
+                f"{', '.join(differences)}; name another file, or delete it to start again"
+            )
+        return run
+
+    def save(self, run: Run, *, now: bool = True) -> None:
+        """Replace the file: at once, or else only if the last save was long enough ago."""
+        started = time.monotonic()
+        if jax.process_index() or not (now or started >= self.due):
+            return
+        header = {"format": FORMAT, "identity": self.identity, "iteration": run.iteration}
+        header |= {"step": run.step, "updates": run.updates}
+        parts = {"anchor": self.density.anchor, "site": run.site, "basis": run.basis}
+        if run.history:
+            parts["history"] = joined(run.history)
+        arrays: dict[str, Any] = {
+            jax.tree_util.keystr(key, simple=True, separator="."): x
+            for key, x in jax.tree.leaves_with_path(parts)
+        }
+        temporary = None
+        try:
+            handle, temporary = tempfile.mkstemp(".part", f".{self.path.name}.", self.path.parent)
+            with os.fdopen(handle, "wb") as stream:
+                np.savez(stream, header=json.dumps(header), **arrays)
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(temporary, self.path)
+        except OSError as error:
+            raise InputError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
+        finally:
+            if temporary:
+                Path(temporary).unlink(missing_ok=True)
+        self.due = started + max(INTERVAL, 50 * (time.monotonic() - started))

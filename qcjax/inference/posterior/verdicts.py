@@ -1,0 +1,190 @@
+"""From raw draws to a `Posterior` that says whether it can be trusted."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from qcjax.errors import NumericalError, Status
+from qcjax.inference.checks import listed
+from qcjax.inference.evaluation import verifier
+from qcjax.inference.fitting import SUPPORT_ONLY, FitResult, level_verdicts
+from qcjax.inference.posterior.density import Density, Site
+from qcjax.inference.posterior.diagnostics import MAX_R_HAT, MIN_ESS, Mixing, mixing
+from qcjax.inference.posterior.nuts import Run, Settings, joined
+from qcjax.inference.posterior.result import METHODS, Posterior
+from qcjax.inference.summary import Verdict
+
+CHECKED_DRAWS = 50
+"""The slower checks of the levels run on this many draws, and on each parameter's extremes."""
+
+MIN_EFFICIENCY = 0.7
+"""An approximation passes if its importance weights keep this fraction of its draws effective."""
+
+_REMEDY = "take more `draws` and a longer `warmup`, or give loose parameters a prior"
+
+
+def from_chains(
+    fit: FitResult, density: Density, settings: Settings, run: Run, draws: int | None
+) -> Posterior:
+    """The posterior of the first `draws` transitions after the warm-up, or of all."""
+    kept = jax.tree.map(lambda x: x[:, :draws], joined(run.history))
+    mixed = mixing(kept.site.parameters)
+    kept = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
+    count, divergences = len(kept.steps), int(kept.diverging.sum())
+    remedy = (
+        f"{divergences} of {count} trajectories diverged, so a part of the posterior may be "
+        "missed; raise `target_accept`, or give loose parameters a prior"
+    )
+    verdicts = _mixing_verdicts(fit.names, mixed)
+    verdicts.append(Verdict("no divergences", not divergences, remedy * bool(divergences)))
+    warnings = []
+    if (longest := np.count_nonzero(kept.steps >= 2**settings.max_tree_depth - 1)) > count / 20:
+        warnings.append(
+            f"{longest} of {count} trajectories were cut short by `max_tree_depth`, which slows "
+            "the mixing."
+        )
+    note = (
+        f"NUTS with seed {settings.seed}: {settings.warmup} transitions of warm-up, step "
+        f"{run.step:.2g}, {kept.steps.mean():.1f} gradients a draw, acceptance "
+        f"{kept.acceptance.mean():.2f}."
+    )
+    stats = {
+        "diverging": kept.diverging,
+        "energy": kept.energy,
+        "acceptance_rate": kept.acceptance,
+        "n_steps": kept.steps,
+        "invalid": kept.stopped,
+    }
+    fields = {"chains": settings.chains, "warmup": settings.warmup, "seed": settings.seed}
+    fields |= {"divergences": divergences}
+    return _posterior(
+        fit,
+        density,
+        "nuts",
+        kept.site,
+        kept.stopped,
+        verdicts,
+        warnings,
+        note,
+        stats,
+        mixed,
+        fields,
+    )
+
+
+def from_approximation(
+    fit: FitResult, density: Density, method: str, seed: int, site: Site, log_ratio: np.ndarray
+) -> Posterior:
+    """The draws of a Gaussian at which the model is valid."""
+    valid = site.status == 0
+    if np.count_nonzero(valid) < 2:
+        raise NumericalError(f"the model is valid at hardly any draw of {METHODS[method]}")
+    log_ratio = log_ratio[valid] - log_ratio.max()
+    weights = np.exp(log_ratio)
+    efficiency = weights.sum() ** 2 / (weights @ weights) / len(weights)
+    close = bool(efficiency >= MIN_EFFICIENCY)
+    detail = f"weighted by the true density, {efficiency:.0%} of its draws are effective"
+    verdicts = [Verdict("approximation close", close, detail + "; use NUTS" * (not close))]
+    note = f"A quick look, with seed {seed}: a Gaussian cannot show skewness or long tails."
+    mixed = Mixing(*np.full((3, len(fit.names)), np.nan))
+    fields = {"chains": 1, "warmup": 0, "seed": seed, "divergences": 0}
+    kept, stats = jax.tree.map(lambda x: x[valid], site), {"log_weight": log_ratio}
+    return _posterior(
+        fit, density, method, kept, site.status, verdicts, [], note, stats, mixed, fields
+    )
+
+
+def _mixing_verdicts(names: tuple[str, ...], mixed: Mixing) -> list[Verdict]:
+    r_hat = np.where(np.isnan(mixed.r_hat), np.inf, mixed.r_hat)
+    ess, tail = np.nan_to_num(mixed.ess), np.nan_to_num(mixed.ess_tail)
+
+    def verdict(name: str, failed: np.ndarray, evidence: str) -> Verdict:
+        if failed.any():
+            evidence += f"; for {listed(itertools.compress(names, failed), 8)}: {_REMEDY}"
+        return Verdict(name, not failed.any(), evidence)
+
+    return [
+        verdict("chains agree", r_hat >= MAX_R_HAT, f"R-hat at most {r_hat.max():.3f}"),
+        verdict(
+            "enough effective draws",
+            np.minimum(ess, tail) < MIN_ESS,
+            f"at least {ess.min():.0f} in the bulk and {tail.min():.0f} in the tails",
+        ),
+    ]
+
+
+def _level_verdicts(fit: FitResult, density: Density, site: Site) -> list[Verdict]:
+    spread = np.linspace(0, len(site.status) - 1, CHECKED_DRAWS).astype(int)
+    chosen = np.unique([*spread, *site.parameters.argmin(axis=0), *site.parameters.argmax(axis=0)])
+    verify, fine = verifier(density.likelihood), np.zeros(len(fit.data), int)
+    found = [verify(site.parameters[i], site.predicted[i], fine) for i in chosen]
+    errors, status = (np.array(part) for part in zip(*found, strict=True))
+    errors = np.where(status == 0, errors, 0.0)
+    levels, numerical = level_verdicts(fit.data, status.max(axis=0), errors.max(axis=0))
+    detail = f"in {len(chosen)} draws that were checked"
+    if not levels.passed:
+        detail = f"not in {np.count_nonzero(status.any(axis=1))} of {detail[3:]}. {levels.detail}"
+    return [Verdict(levels.name, levels.passed, detail), numerical]
+
+
+def _posterior(
+    fit: FitResult,
+    density: Density,
+    method: str,
+    site: Site,
+    stopped: np.ndarray,
+    verdicts: list[Verdict],
+    warnings: list[str],
+    note: str,
+    stats: dict[str, np.ndarray],
+    mixed: Mixing,
+    fields: dict[str, Any],
+) -> Posterior:
+    likelihood, space = density.likelihood, density.likelihood.space
+    draws = np.clip(site.parameters, space.lower, space.upper)
+    values, covariance = draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
+    if likelihood.batch is not None:
+        verdicts += _level_verdicts(fit, density, site)
+    if not fit.converged:
+        warnings.append("The fit did not converge, so the draws may cover a minor mode only.")
+
+    invalid = {Status(i).name: int(n) for i, n in enumerate(np.bincount(stopped)) if i and n}
+    what = "trajectories stopped at" if method == "nuts" else "draws were dropped at"
+    notes = [note]
+    if invalid:
+        causes = " ".join(f"In {n}, {Status[name].message}." for name, n in invalid.items())
+        warnings.append(
+            f"{sum(invalid.values())} of {len(stopped)} {what} a point where the model is not "
+            f"valid. The density there is zero, which cuts the posterior as a prior would. {causes}"
+        )
+    else:
+        notes.append("The model was valid at every point that was visited after any warm-up.")
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shift, ratio = (values - fit.values) / fit.errors, np.sqrt(np.diag(covariance)) / fit.errors
+    if (unlike := ~((np.abs(shift) < 0.3) & (np.abs(ratio - 1) < 0.2))).any():
+        names = listed(itertools.compress(fit.names, unlike), 8)
+        notes.append(f"The posterior differs from the fit's Gaussian in {names}.")
+    return Posterior(
+        names=fit.names,
+        values=values,
+        covariance=covariance,
+        data=fit.data,
+        draws=draws,
+        fixed=fit.fixed,
+        verdicts=tuple(verdicts),
+        warnings=(*warnings, *fit.warnings),
+        notes=(*(x for x in fit.notes if not x.startswith(SUPPORT_ONLY)), *notes),
+        likelihood=likelihood,
+        fit=fit,
+        method=method,
+        invalid=invalid,
+        predicted_draws=site.predicted,
+        stats={"lp": -site.potential, **stats},
+        **mixed._asdict(),
+        **fields,
+    )
