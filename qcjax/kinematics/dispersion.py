@@ -39,7 +39,7 @@ class Dispersion(eqx.Module):
 
     def energy(self, k: Any, a: Real) -> Array:
         """Omega at momenta `k` of shape [..., 3] and lattice spacing `a`."""
-        k = jnp.asarray(k, dtype=float)
+        k = jnp.asarray(k) * jnp.float64(1)
         if k.shape[-1:] != (3,):
             raise InputError(f"momenta must have shape [..., 3], not {list(k.shape)}")
         return jnp.sqrt(self.energy_squared((k[..., 0], k[..., 1], k[..., 2]), a))
@@ -160,7 +160,7 @@ class CustomDispersion(Dispersion):
         self.relation = UserFunction(function, parameters)
 
     def energy_squared(self, k: Vector, a: Real) -> Array:
-        momenta = jnp.stack(jnp.broadcast_arrays(*k), axis=-1).astype(float)
+        momenta = jnp.stack(jnp.broadcast_arrays(*k), axis=-1) * jnp.float64(1)
         each = jnp.vectorize(lambda one: self.relation(one, a, self.mass), signature="(3)->()")
         return each(momenta)
 
