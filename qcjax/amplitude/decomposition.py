@@ -99,13 +99,13 @@ def decompose(
     """
     frame = at.momentum / at.unit
     energy = jnp.sqrt((at.energy / at.unit) ** 2 + dot(frame, frame))
-    D = Denominator(channel, energy, frame, at.unit, at.a)
+    D = Denominator.at(channel, energy, frame, at.unit, at.a)
     light = jnp.minimum(channel.first.mass, channel.second.mass)
     scale = stop_gradient(jnp.minimum(light / at.unit, 1.0) ** 2)
 
     def to_lab(star: list[Array]) -> list[Array]:
         """The inverse of the boost, where there are no artefacts."""
-        return [D.continuum_share * frame[i] + k for i, k in enumerate(D.stretched(star))]
+        return [c + k for c, k in zip(D.continuum_centre, D.stretched(star), strict=True)]
 
     # -a^2 f_P is the amount by which k*^2 - p^2 differs from the denominator.
     inner = _Leg.about(D.continuum_pole, _rule(alpha_max, channel.identical), scale)

@@ -115,7 +115,7 @@ class AbstractFourIndex(AbstractAmplitude):
         value = _k_matrices(self, real(energy), box)
         if not is_traced(value) and not np.isfinite(value).all():
             raise InputError(
-                f"K_a is singular at or below the lab energy {energy}, or E^2 is not above P^2"
+                f"K_a is singular at the lab energy {energy}, or E^2 is not above P^2"
             )
         return value
 
