@@ -139,7 +139,7 @@ def check(model: Model, data: Dataset) -> DataCheck:
 
 
 @eqx.filter_jit
-def _beside_free(rows: Rows, free: FreeStates, theory: Theory, values: Array) -> tuple[Array, ...]:
+def _beside_free(rows: Rows, free: FreeStates, theory: Theory, values: Any) -> tuple[Array, ...]:
     energies = free.energies(theory.amplitude, theory.L, theory.a)
     lab = rows.to_lab(theory, values)
     nearest = jnp.argmin(jnp.abs(energies - lab[:, None]), axis=1)
@@ -239,7 +239,7 @@ def _frame_warnings(
     levels: list[Observation], lab: np.ndarray, p2: np.ndarray, free: np.ndarray
 ) -> list[str]:
     """Whether moving levels would lie much nearer their free levels if read in the other frame."""
-    own = free[np.arange(len(levels)), [row.level for row in levels]]
+    own = free[np.arange(len(levels)), np.array([row.level for row in levels])]
     warnings = []
     for given, other, sign in (("lab", "cm", 1), ("cm", "lab", -1)):
         rows = (p2 > 0) & np.array([row.energy == given for row in levels])

@@ -1,14 +1,12 @@
 """The compiled programs of a likelihood, as functions of NumPy arrays.
 
-Compilation is most of a fit's time, so there are two programs: the residuals with their Jacobian,
-and the slower checks. Starts, refits and the posterior's approximations reuse them where they can.
+Compilation is most of a fit's time, so a fit has one program: the residuals with their Jacobian.
+The slower checks, further starts, refits and the posterior's approximations all reuse it.
 """
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from qcjax.data import Dataset
+from qcjax.errors import Status
 from qcjax.inference.batching import bound, mapped, on_cores
 from qcjax.inference.least_squares import Evaluate, Linearisation
 from qcjax.inference.likelihood import Likelihood, replaced
@@ -87,24 +86,34 @@ def resampled(
     return evaluate
 
 
-def verifier(likelihood: Likelihood) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    """(vector, predicted, status) -> the numerical error, and the status after slower checks."""
+def verifier(likelihood: Likelihood, *, derivatives: bool = True) -> Callable[..., Any]:
+    """(vector, predicted, status) -> the numerical error, and the status after slower checks.
+
+    The levels are found again with another window, and with a scan for backward crossings. With
+    `derivatives` that is the program of a fit, and otherwise the one of `prediction`.
+    """
     if likelihood.batch is None:
         return lambda vector, predicted, status: (np.zeros(len(status)), status)
-    program = bound(Likelihood.numerical_error, replaced(likelihood, objective="spectrum", mu=0.0))
+    second = replaced(likelihood, objective="spectrum", mu=0.0, batch=likelihood.batch.checking())
+    program, tolerance = _program(second, 1), likelihood.batch.tolerance
 
     def verify(vector: np.ndarray, predicted: np.ndarray, status: np.ndarray) -> Any:
         found = np.where(status == 0, predicted, likelihood.values)
-        error, checked = map(np.asarray, program(vector, found))
-        return np.abs(error), np.where(status == 0, checked, status)
+        if derivatives:
+            *_, again, checked = program(vector[None], guess=found).take(0)
+        else:
+            again, checked = prediction(second, vector, found)
+        status = np.where(status == 0, checked, status)
+        again = np.where(status == 0, again, found)
+        if tolerance is not None:
+            lab, other = (likelihood.lab_energies(vector, x) for x in (found, again))
+            status[likelihood.rows.levels[abs(other - lab) > tolerance * lab]] = Status.INACCURATE
+        return np.abs(again - found), status
 
     return verify
 
 
-@contextlib.contextmanager
-def compiling_checks(likelihood: Likelihood) -> Iterator[None]:
-    """Compile the slower checks on another core meanwhile. An error recurs when they are used."""
-    values = likelihood.values
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(verifier(likelihood), likelihood.space.start, values, np.zeros(len(values)))
-        yield
+def prediction(likelihood: Likelihood, vector: np.ndarray, guess: np.ndarray) -> tuple[Any, Any]:
+    """The predicted data vector and its statuses, by a program that has no derivatives."""
+    _, (predicted, status) = bound(Likelihood.chi2, likelihood)(vector, guess)
+    return np.asarray(predicted), np.asarray(status)

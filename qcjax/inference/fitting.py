@@ -12,7 +12,7 @@ import numpy as np
 from qcjax.data import Dataset, Observation
 from qcjax.errors import InputError, NumericalError, Status
 from qcjax.inference.checks import OBSERVATION_COLUMNS, inspect, listed, observation_cells
-from qcjax.inference.evaluation import compiling_checks, evaluator, verifier
+from qcjax.inference.evaluation import evaluator, verifier
 from qcjax.inference.least_squares import Minimum, parameter_covariance
 from qcjax.inference.likelihood import Likelihood, replaced, theory_at
 from qcjax.inference.model import Model, read_prior, unknown, whole_number
@@ -176,8 +176,7 @@ def fit(
     if objective == "determinant":
         likelihood = replaced(likelihood, objective=objective, mu=float(mu))
     points = starting_points(likelihood, starts, seed)
-    with compiling_checks(likelihood):
-        minimum, notes = search(likelihood, points, method, max_steps)
+    minimum, notes = search(likelihood, points, method, max_steps)
     return _result(likelihood, data, minimum, method, notes).derive(model.derived)
 
 

@@ -47,7 +47,7 @@ class FreeStates(eqx.Module):
     def energies(self, amplitudes: Any, L: Array, a: Array) -> Array:
         """`[rows, count]` ascending lab energies, with the hadrons' own dispersion relations."""
 
-        def row(system: Array, frame: Array, momenta: list[Array], present: list[Array]) -> Array:
+        def row(system: Any, frame: Any, momenta: Any, present: Any) -> Array:
             channels = jax.tree.map(lambda leaf: leaf[system], tuple(amplitudes.channels))
             energies = [
                 jnp.where(kept, state_energies(channel, L[system], a[system], frame, n), jnp.inf)

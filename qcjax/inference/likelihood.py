@@ -23,7 +23,7 @@ from qcjax.spectrum import Accuracy, LevelBatch
 
 
 @eqx.filter_jit
-def _theory(space: ParameterSpace, vector: Array) -> Theory:
+def _theory(space: ParameterSpace, vector: Any) -> Theory:
     return space.theory(space.table(vector))
 
 
@@ -51,7 +51,7 @@ def theory_at(space: ParameterSpace, vector: np.ndarray) -> Theory:
 
 
 @eqx.filter_jit
-def _lab_energies(rows: Rows, theory: Theory, values: Array) -> Array:
+def _lab_energies(rows: Rows, theory: Theory, values: Any) -> Array:
     return rows.to_lab(theory, values)
 
 
@@ -100,7 +100,7 @@ class Likelihood(eqx.Module):
         model: Model,
         data: Dataset,
         *,
-        start: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | np.ndarray | None = None,
         accuracy: Accuracy | None = None,
     ) -> None:
         if not isinstance(accuracy, Accuracy | None):
@@ -192,18 +192,9 @@ class Likelihood(eqx.Module):
             status,
         )
 
-    def numerical_error(self, vector: Array, predicted: Array) -> tuple[Array, Array]:
-        """The numerical error of each predicted entry, and its status after the slower checks."""
-        error, status = jnp.zeros(len(self.values)), jnp.zeros(len(self.values), int)
-        if self.batch is None:
-            return error, status
-        theory, rows = self.space.theory(self.space.table(vector)), self.rows
-        energy = rows.to_lab(theory, predicted)
-        spread, checked = self.batch.verify(
-            theory.amplitude, theory.L, theory.a, energy, floor=theory.limits.get("floor")
-        )
-        _, spread = jax.jvp(lambda e: rows.from_lab(theory, e), (energy,), (spread,))
-        return error.at[rows.levels].set(spread), status.at[rows.levels].set(checked)
+    def lab_energies(self, vector: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`[levels]` the lab energies of a data vector, in the model's units."""
+        return np.asarray(_lab_energies(self.rows, theory_at(self.space, vector), values))
 
     def slopes(self, at: Linearisation, data: Dataset) -> np.ndarray:
         """`[data, n]` the derivatives of the prediction, from its whitened Jacobian."""
@@ -230,9 +221,8 @@ class Likelihood(eqx.Module):
     def _levels(self, theory: Theory, rows: Rows, guess: Any) -> tuple[Array, Array]:
         system, floor = (theory.amplitude, theory.L, theory.a), theory.limits.get("floor")
         if self.objective == "spectrum":
-            guess = rows.to_lab(
-                *jax.lax.stop_gradient((theory, self.values if guess is None else guess))
-            )
+            guess = self.values if guess is None else guess
+            guess = rows.to_lab(jax.lax.stop_gradient(theory), jax.lax.stop_gradient(guess))
             energy, status = self.batch.solve(*system, guess, floor=floor)
             return rows.from_lab(theory, energy), status
         measured = rows.to_lab(theory, self.values)

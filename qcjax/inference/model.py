@@ -181,7 +181,7 @@ def read_prior(prior: Any) -> Prior:
     except NotImplementedError:
         mean = math.nan
     arguments = (getattr(prior, name, None) for name in prior.arg_constraints)
-    shown = ", ".join(f"{float(x):g}" for x in arguments if _is_number(x))
+    shown = ", ".join(f"{x:g}" for x in arguments if _is_number(x))
     return Prior(mean, math.inf, lower, upper, f"{type(prior).__name__}({shown})")
 
 
@@ -343,7 +343,9 @@ class Model:
             amplitude,
             hadrons,
             {h: jnp.asarray(m, float) for h, m in masses.items()},
-            *(jnp.asarray(scales[name], float) for name in ("L", "a", "a_t")),
+            jnp.asarray(scales["L"], float),
+            jnp.asarray(scales["a"], float),
+            jnp.asarray(scales["a_t"], float),
             {
                 name: jnp.asarray(limit(p, ensemble) if callable(limit) else limit, float)
                 for name, limit in limits.items()

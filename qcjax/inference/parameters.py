@@ -53,7 +53,7 @@ def _add_measured(model: Model, data: Dataset, found: dict[tuple[str, str], floa
             key = (model.masses.get(row.over or "", ""), row.ensemble)
             if row.over is None or key in found:
                 unit = 1.0 if row.over is None else found[key]
-                found[model.masses[row.hadron], row.ensemble] = value * unit
+                found[model.masses[str(row.hadron)], row.ensemble] = value * unit
 
 
 class ParameterSpace(eqx.Module):
@@ -180,7 +180,7 @@ class ParameterSpace(eqx.Module):
     @property
     def fixed_values(self) -> dict[str, float]:
         """The fixed parameters, under the names that a report gives them."""
-        values = {}
+        values: dict[str, float] = {}
         for name, parameter in self.model.parameters.items():
             if parameter.fixed and parameter.per_ensemble:
                 pairs = zip(self.ensembles, self.fixed[name], strict=True)
@@ -246,7 +246,8 @@ class Point(Names):
     def __init__(self, space: ParameterSpace, vector: Any) -> None:
         self._space = space
         self._table = {**space.fixed, **space.table(vector)}
-        values, absent = {}, {}
+        values: dict[str, Any] = {}
+        absent = {}
         for name, column in self._table.items():
             if space.model.parameters[name].per_ensemble:
                 values |= {f"{name}[{e}]": column[i] for i, e in enumerate(space.ensembles)}

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from qcjax.data import Dataset, Ensemble, Observation
 from qcjax.errors import InputError, NumericalError
 from qcjax.inference.checks import OBSERVATION_COLUMNS, observation_cells
-from qcjax.inference.evaluation import verifier
+from qcjax.inference.evaluation import prediction, verifier
 from qcjax.inference.fitting import SIGN_CONVENTION, failures
 from qcjax.inference.free_states import FreeStates
 from qcjax.inference.likelihood import Likelihood, replaced, theory_at
@@ -77,13 +77,10 @@ class Prediction(Summarised):
 
 
 @eqx.filter_jit
-def _rough_levels(rows: Rows, free: FreeStates, theory: Theory, index: Array) -> Array:
+def _rough_levels(rows: Rows, free: FreeStates, theory: Theory, index: Any) -> Array:
     energies, each = free.energies(theory.amplitude, theory.L, theory.a), jnp.arange(len(index))
     own, above = energies[each, index], energies[each, index + 1]
     return rows.from_lab(theory, jnp.where(jnp.isfinite(above), 0.7 * own + 0.3 * above, own))
-
-
-_predict = eqx.filter_jit(Likelihood.predict)
 
 
 def _layout(
@@ -105,7 +102,7 @@ def _layout(
         lattices,
         rows,
         values,
-        errors=errors * np.ones(len(rows)) if np.ndim(errors) == 0 else errors,
+        errors=np.full(len(rows), errors) if np.ndim(errors) == 0 else errors,
     )
 
 
@@ -121,8 +118,8 @@ def _prediction(
         rough[rows.levels] = _rough_levels(rows, free, theory, np.array(index))
     likelihood = Likelihood(model, data.with_values(rough), start=space.start, accuracy=accuracy)
     likelihood = replaced(likelihood, space=space)
-    values, status = map(np.asarray, _predict(likelihood, space.start))
-    error, status = verifier(likelihood)(space.start, values, status)
+    values, status = prediction(likelihood, space.start, rough)
+    error, status = verifier(likelihood, derivatives=False)(space.start, values, status)
     return Prediction(
         observations=data.observations,
         parameters=dict(zip(space.names, space.start.tolist(), strict=True)) | space.fixed_values,
@@ -174,10 +171,10 @@ def simulate(
     if errors is None and not isinstance(data, Dataset):
         raise InputError("to simulate observations, give their `errors`")
     layout = _layout(data, ensembles, errors)
-    prediction = _prediction(model, layout, parameters, accuracy, measured=ensembles is None)
-    if not prediction.ok:
-        raise NumericalError(failures(layout.observations, prediction.status))
-    values, note = prediction.values, "These data are the model's own values, without noise."
+    found = _prediction(model, layout, parameters, accuracy, measured=ensembles is None)
+    if not found.ok:
+        raise NumericalError(failures(layout.observations, found.status))
+    values, note = found.values, "These data are the model's own values, without noise."
     if seed is not None:
         noise = random_generator(seed).normal(size=len(values))
         values = values + layout.errors * (np.linalg.cholesky(layout.correlation) @ noise)

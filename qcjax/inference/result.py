@@ -59,7 +59,7 @@ def _real(function: Quantity, space: ParameterSpace, vector: Array) -> Array:
 
 
 @eqx.filter_jit
-def _with_slopes(function: Quantity, space: ParameterSpace, vector: Array) -> tuple[Array, Array]:
+def _with_slopes(function: Quantity, space: ParameterSpace, vector: Any) -> tuple[Array, Array]:
     slopes, value = jax.jacfwd(lambda x: (_real(function, space, x),) * 2, has_aux=True)(vector)
     return value, slopes
 

@@ -88,7 +88,7 @@ class Rows(eqx.Module):
         free = self.free.energies(theory.amplitude, theory.L, theory.a)
         return zero.at[self.shifts].set(free[jnp.arange(len(free)), self.free_level])
 
-    def to_lab(self, theory: Theory, values: Array) -> Array:
+    def to_lab(self, theory: Theory, values: Any) -> Array:
         """`[levels]` lab energies in the model's units, from a data vector."""
         energy = (values * self.unit(theory))[self.levels] + self._subtracted(theory)
         return jnp.where(self.cm, jnp.sqrt(energy**2 + self.momentum_squared(theory)), energy)

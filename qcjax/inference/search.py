@@ -87,7 +87,7 @@ def search(
 
     ends = minimise(starts)
     best, others = _best(ends), _other_starts(likelihood, starts)
-    dof = len(likelihood.values) + np.count_nonzero(space.prior_weight) - len(space.start)
+    dof = len(likelihood.values) + int(np.count_nonzero(space.prior_weight)) - len(space.start)
     suspicious = _SUSPICIOUS * max(dof, 3) if rough else np.inf
     while not (best.good[0] and best.at.chi2[0] < suspicious):
         if (better := next(others, None)) is None:
