@@ -375,7 +375,7 @@ class CustomMatrix(MatrixWave):
             raise InputError(f"`size` is the number of channels, not {size!r}")
         if not isinstance(inverse, bool):
             raise InputError(f"`inverse` is True for K^-1 and False for K, not {inverse!r}")
-        self.function, self.inverse = UserFunction(function, parameters), inverse
+        self.function, self.inverse = UserFunction(function, tuple(parameters)), inverse
         self.masses, self.couplings = _poles(masses, couplings, int(size))
         self._normalise(int(size), phase_space, subtraction)
 

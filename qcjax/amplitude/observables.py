@@ -169,7 +169,7 @@ class _Walk(NamedTuple):
     energy: Array
     step: Array
     determinants: Array  # [1 + n]
-    count: Array
+    zeros: Array  # of det M, up to a constant
     phases: Array  # [n] 2 delta
     nearby: Array  # [energies, n] the phases at the last point below each energy
     steps: Array
@@ -194,15 +194,15 @@ def _follow_phases(wave: PartialWave, energies: Array) -> Array:
         values = matrices[:, 0, 0] if matrices.shape[1] == 1 else jnp.linalg.det(matrices)
         values *= form.weight
         # Two resonances in one step turn the determinants back, but each is a zero of det M.
-        count = unitarity.negatives(matrices[0].real)
+        zeros = unitarity.negatives(matrices[0].real)
         turns = jnp.angle(values / walk.determinants)
-        smooth = (jnp.abs(turns).max() < 0.6) & (jnp.abs(count - walk.count) < 2)
+        smooth = (jnp.abs(turns).max() < 0.6) & (jnp.abs(zeros - walk.zeros) < 2)
         forced = walk.step <= shortest
         change = jnp.angle(jnp.exp(1j * (turns[1:] - turns[0])))
         phases = walk.phases + change
         nearby = jnp.where((energies >= energy)[:, None], phases, walk.nearby)
         longer = jnp.where(walk.steps == 0, longest, jnp.minimum(2 * walk.step, longest))
-        taken = _Walk(energy, longer, values, count, phases, nearby, walk.steps)
+        taken = _Walk(energy, longer, values, zeros, phases, nearby, walk.steps)
         # Exactly on a zero of a determinant there is no phase, so that point is stepped over.
         on_zero = jnp.any(values == 0)
         step = jnp.where(forced & on_zero, 0.7 * walk.step, walk.step / 4)

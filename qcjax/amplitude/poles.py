@@ -14,8 +14,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from qcjax.amplitude import unitarity
+from qcjax.amplitude.matrices import CustomMatrix
 from qcjax.amplitude.partial_waves import Amplitude
 from qcjax.amplitude.unitarity import PartialWave
+from qcjax.amplitude.waves import CustomWave
 from qcjax.errors import InputError, NumericalError, Status
 from qcjax.kinematics.leaves import Real, is_traced, real, require
 from qcjax.loop.accuracy import Checked, first_failure
@@ -201,7 +203,7 @@ def _below_threshold(
         (jnp.all(finite | (order > reached)), Status.INVALID_PARAMETERS),
         (passed[-1] > index, Status.NO_POLE),
         (virtual | jnp.all((steps <= 0) | (order[1:] > reached)), Status.UNPHYSICAL_POLE),
-        (simple & _couples(vector, wave.size), Status.UNPHYSICAL_POLE),
+        (simple & _couples(direction, wave.size), Status.UNPHYSICAL_POLE),
         # The count also jumps where a user's function does.
         (error < 1e3 * _TOLERANCE * jnp.sqrt(wave.unit), Status.NO_POLE),
     )
@@ -268,6 +270,26 @@ def _signs(sheet: Any, wave: PartialWave) -> tuple[np.ndarray, bool]:
     return np.array([1.0 if sign == "+" else -1.0 for sign in signs]), sheet in numerals
 
 
+class _Newton(NamedTuple):
+    z: Array
+    matrix: Array  # A before the last step
+    step: Array  # its length before damping
+    steps: Array
+
+
+def _is_analytic(wave: PartialWave, energy: Array) -> Array:
+    """Whether a user's own function obeys the Cauchy-Riemann equations at a complex energy."""
+    if not any(isinstance(each, CustomWave | CustomMatrix) for each in wave.waves):
+        return jnp.array(True)
+
+    def slope(tangent: Array) -> Array:
+        return jax.jvp(lambda e: unitarity.bordered(wave.form(e), zero), (energy,), (tangent,))[1]
+
+    zero = jnp.zeros(wave.size)
+    along, across = stop_gradient(jax.vmap(slope)(jnp.array([1, 1j])))
+    return jnp.abs(across - 1j * along).max() <= 1e-8 * jnp.abs(along).max()
+
+
 @jax.jit
 def _pole(
     wave: PartialWave, guess: Array, signs: Array, by_threshold: Array, radius: Array | None
@@ -296,45 +318,43 @@ def _pole(
     def on_sheet(z: Array) -> Array:
         return side * jax.lax.complex(-jnp.abs(z.real), jnp.abs(z.imag))
 
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        z, _, steps = state
+    def newton(state: _Newton) -> _Newton:
+        z = state.z
         value, slope = stop_gradient(jax.jvp(matrix, (z,), (jnp.ones_like(z),)))
-        step = -1 / jnp.trace(unitarity.solve(value, slope))
-        # Exactly on the root the solve fails. So it does for invalid input, which is seen below.
-        step = jnp.where(jnp.isfinite(step), step, 0.0)
+        rate = jnp.trace(unitarity.solve(value, slope))  # of log det A
+        # Exactly on the root the solve fails.
+        on_root = jnp.isfinite(value + slope).all() & ~jnp.isfinite(rate)
+        step = jnp.where(on_root, 0.0, -1 / rate)
         size = jnp.abs(step)
         longest = radius / (4 * jnp.abs(z) + 2 * jnp.sqrt(radius))
-        return on_sheet(z + step * jnp.minimum(1, longest / size)), size, steps + 1
+        z = on_sheet(z + step * jnp.minimum(1, longest / size))
+        return _Newton(z, value, size, state.steps + 1)
 
     # Off the axis, since Newton's method cannot leave it where the condition is real.
     start = stop_gradient(side * root(threshold - guess + 1e-4j * radius))
-    z, _, _ = jax.lax.while_loop(
-        lambda state: (state[1] > _TOLERANCE * scale) & (state[2] < _MAX_STEPS),
-        newton,
-        (start, jnp.array(jnp.inf), jnp.array(0)),
+    rows = wave.size + jax.eval_shape(wave.form, guess).border.shape[0]
+    last: _Newton = stop_gradient(
+        jax.lax.while_loop(
+            lambda state: (state.step > _TOLERANCE * scale) & (state.steps < _MAX_STEPS),
+            newton,
+            _Newton(start, jnp.zeros((rows, rows), complex), jnp.array(jnp.inf), jnp.array(0)),
+        )
     )
-    z = stop_gradient(z)
-
-    at_root, slopes = stop_gradient(
-        jax.vmap(lambda t: jax.jvp(matrix, (z,), (t,)), out_axes=(None, 0))(jnp.array([1, 1j]))
-    )
-    analytic = jnp.abs(slopes[1] - 1j * slopes[0]).max() <= 1e-8 * jnp.abs(slopes).max()
-    direction, simple = unitarity.null_direction(at_root)
-    z = _implicit(matrix, z, direction)
+    direction, simple = unitarity.null_direction(last.matrix)
+    z = _implicit(matrix, last.z, direction)
     energy = threshold + z**2
-    at_root, slope = jax.jvp(matrix, (z,), (jnp.ones_like(z),))
-    value, vector = unitarity.deflate(at_root, direction)
-    rate = vector @ slope @ vector
     status = first_failure(
         (wave.is_valid & jnp.isfinite(guess), Status.INVALID_PARAMETERS),
-        (jnp.abs(energy - guess) <= radius, Status.NO_POLE),
-        (jnp.isfinite(at_root).all(), Status.INVALID_PARAMETERS),
+        (jnp.isfinite(last.matrix).all() | (last.steps > 1), Status.INVALID_PARAMETERS),
+        (_is_analytic(wave, guess - 0.1j * radius), Status.UNPHYSICAL_POLE),
+        ((last.step <= _TOLERANCE * scale) & (jnp.abs(energy - guess) <= radius), Status.NO_POLE),
         (energy.real > wave.lowest_energy, Status.BELOW_RANGE),
-        (analytic, Status.UNPHYSICAL_POLE),
-        (jnp.abs(value) <= 10 * _TOLERANCE * scale * jnp.abs(rate), Status.NO_POLE),
-        (simple & _couples(vector, wave.size), Status.UNPHYSICAL_POLE),
+        (simple & _couples(direction, wave.size), Status.UNPHYSICAL_POLE),
     )
 
+    at_root, slope = jax.jvp(matrix, (z,), (jnp.ones_like(z),))
+    vector = unitarity.deflate(at_root, direction)[1]
+    rate = vector @ slope @ vector
     # (M - iP)^-1 = x x^T / (rate (z - z0)), and s0 - s = -4 E z (z - z0).
     x, strength = vector[: wave.size], -4 * energy**2 * z / rate
     paper = x * wave.normalisation

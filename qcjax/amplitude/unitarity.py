@@ -150,12 +150,12 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def null_direction(matrix: Array) -> tuple[Array, Array]:
-    """A frozen vector that is not orthogonal to the null vector, and whether that is unique."""
+    """The conjugate of the null vector, frozen, and whether there is only one."""
     if len(matrix) == 1:
         return jnp.ones(1), jnp.array(True)
     scale = balance(matrix)
     _, values, rows = jnp.linalg.svd(stop_gradient(jnp.nan_to_num(scale[:, None] * matrix * scale)))
-    return rows[-1] / scale, values[-2] > 1e-10
+    return rows[-1] * scale / jnp.linalg.norm(rows[-1] * scale), values[-2] > 1e-8
 
 
 def deflate(matrix: Array, direction: Array) -> tuple[Array, Array]:

@@ -4,13 +4,16 @@ from qcjax.loop import Accuracy
 from qcjax.spectrum.batch import LevelBatch
 from qcjax.spectrum.free import free_levels
 from qcjax.spectrum.inversion import cot_delta_from_level
+from qcjax.spectrum.residues import Residues, lellouch_luscher
 from qcjax.spectrum.solutions import determinant, levels
 
 __all__ = [
     "Accuracy",
     "LevelBatch",
+    "Residues",
     "cot_delta_from_level",
     "determinant",
     "free_levels",
+    "lellouch_luscher",
     "levels",
 ]
