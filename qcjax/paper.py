@@ -1,6 +1,7 @@
 """The results of arXiv:2408.07062 beyond its main condition; docs/paper.md maps them."""
 
-from qcjax.amplitude.four_index import FourIndexAmplitude, four_indices
+from qcjax.amplitude.components import four_indices
+from qcjax.amplitude.four_index import FourIndexAmplitude
 from qcjax.amplitude.phi4 import Phi4, b_a, f_lm, isotropic
 from qcjax.loop.cross_checks import cutoff, f_expanded, f_p
 from qcjax.spectrum.expansion import weak_coupling

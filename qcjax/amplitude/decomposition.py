@@ -98,7 +98,7 @@ def decompose(
     Its arguments are lab momenta of the first hadron, in the user's units.
     """
     frame = at.momentum / at.unit
-    energy = jnp.sqrt((at.energy / at.unit) ** 2 + dot(frame, frame))
+    energy = jnp.sqrt((at.energy / at.unit) ** 2 + (frame**2).sum())
     D = Denominator.at(channel, energy, frame, at.unit, at.a)
     light = jnp.minimum(channel.first.mass, channel.second.mass)
     scale = stop_gradient(jnp.minimum(light / at.unit, 1.0) ** 2)

@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 
 from qcjax.amplitude.base import Setting
-from qcjax.amplitude.four_index import AbstractFourIndex
+from qcjax.amplitude.components import AbstractFourIndex
 from qcjax.errors import InputError
 from qcjax.kinematics import Channel, Symanzik
-from qcjax.kinematics.dispersion import dot
 from qcjax.kinematics.leaves import Real, real, require, require_scalars
 from qcjax.symmetry import harmonics
 
@@ -106,7 +105,7 @@ class Phi4(AbstractFourIndex):
 
     def scaled_components(self, at: Setting) -> tuple[Array, Array]:
         require_scalars(self.a0)
-        (channel,), total = self.channels, dot(at.momentum, at.momentum)
+        (channel,), total = self.channels, (at.momentum**2).sum()
         p2 = channel.momentum_squared(at.energy)
         scalar = 1 - at.a**2 * (total / 12 + p2 / 3 * (1 + total / (3 * at.energy**2)))
         matrix = jnp.reshape(scalar, (1, 1))

@@ -150,10 +150,9 @@ def weak_coupling(
     require_scalars(hadron.mass, box)
     if isinstance(shell, Sequence | np.ndarray) and np.shape(shell) == (3,):
         vector = sorted(abs(_whole_number("each n of a shell", i, -14, 14)) for i in shell)
-        square = sum(i * i for i in vector)
     else:
-        vector, square = None, shell
-    square = _whole_number("N", square, 0, MAX_SHELL)
+        vector = None
+    square = _whole_number("N", shell if vector is None else np.dot(vector, vector), 0, MAX_SHELL)
     momenta, sizes = _orbits(square + _NEIGHBOURS)
     own = (momenta**2).sum(axis=1) == square if vector is None else (momenta == vector).all(axis=1)
     if not own.any():
