@@ -68,8 +68,9 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--variant", metavar="NAME", help="apply the config's [variants.NAME]")
     for sub in (fit, sample, spectrum):
         sub.add_argument("--seed", type=_whole(0, 2**32 - 1), metavar="N", help="the random seed")
-    for sub in (fit, sample):
+    for sub in (fit, sample, average):
         sub.add_argument("--out", metavar="DIR", help="save the result, its plots and a report")
+    for sub in (fit, sample):
         sub.add_argument(
             "--devices",
             type=_whole(1, MAX_DEVICES),
@@ -115,6 +116,6 @@ def parser() -> argparse.ArgumentParser:
     )
     spectrum.add_argument("--simulate", metavar="FILE", help="write noisy energies as a CSV table")
     spectrum.add_argument("--no-noise", action="store_true", help="simulate without the noise")
-    for sub in (fit, sample, spectrum):
+    for sub in (fit, sample, average, spectrum):
         sub.add_argument("--overwrite", action="store_true", help="replace an earlier output")
     return top

@@ -23,6 +23,11 @@ def run(arguments: argparse.Namespace, output: TextIO) -> bool:
     prepare(getattr(arguments, "devices", None))
     if getattr(arguments, "distributed", False) and not join_job():
         arguments.out, output = None, io.StringIO()
+    if getattr(arguments, "out", None) is not None:
+        from qcjax.report import check_folder
+
+        arguments.out = Path(arguments.out).expanduser()
+        check_folder(arguments.out, overwrite=arguments.overwrite)
     commands = {"check": _check, "average": _average, "spectrum": _spectrum}
     return commands.get(arguments.command, _infer)(arguments, output)
 
@@ -49,6 +54,18 @@ def _show(result: Any, arguments: argparse.Namespace, output: TextIO) -> bool:
     return not failed
 
 
+def _deliver(result: Any, config: Any, arguments: argparse.Namespace, output: TextIO) -> bool:
+    """Print the result and save it; neither is lost because the other fails."""
+    try:
+        return _show(result, arguments, output)
+    finally:
+        if arguments.out is not None:
+            from qcjax.report import write_report
+
+            page = write_report(result, arguments.out, config=config, overwrite=arguments.overwrite)
+            print(f"qcjax: wrote {page}", file=sys.stderr)
+
+
 def _check(arguments: argparse.Namespace, output: TextIO) -> bool:
     return _show(_config(arguments).check(), arguments, output)
 
@@ -60,7 +77,7 @@ def _infer(arguments: argparse.Namespace, output: TextIO) -> bool:
     else:
         options = _given(arguments, "seed", "method", "chains", "draws", "checkpoint")
         result = config.sample(progress=None, **options)
-    return _show(result, arguments, output)
+    return _deliver(result, config, arguments, output)
 
 
 def _average(arguments: argparse.Namespace, output: TextIO) -> bool:
@@ -81,7 +98,8 @@ def _average(arguments: argparse.Namespace, output: TextIO) -> bool:
             results[name] = config.fit()
         except (InputError, NumericalError) as error:
             raise type(error)(f"variant {name}: {error}") from None
-    return _show(inference.average(results, criterion=arguments.criterion), arguments, output)
+    average = inference.average(results, criterion=arguments.criterion)
+    return _deliver(average, base, arguments, output)
 
 
 def _spectrum(arguments: argparse.Namespace, output: TextIO) -> bool:

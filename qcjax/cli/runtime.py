@@ -29,8 +29,19 @@ def cache_folder() -> Path | None:
         return None
 
 
+def _compile_faster() -> None:
+    """jaxlib 0.10 compiles faster with its older emitters. XLA aborts on a flag that it lacks."""
+    from jaxlib.version import __version__
+
+    flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
+    is_file = flags.strip() and not flags.lstrip().startswith("--")
+    if __version__.startswith("0.10.") and flag not in flags and not is_file:
+        os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
+
+
 def prepare(devices: int | None) -> None:
     """Turn on the compilation cache and set the number of CPU devices, before any computation."""
+    _compile_faster()
     import jax
 
     if "://" not in os.environ.get("JAX_COMPILATION_CACHE_DIR", ""):

@@ -6,18 +6,18 @@ import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import qcjax.amplitude
+import jax.numpy as jnp
+
 from qcjax.config.document import Section
 from qcjax.config.expression import NAME, Expression
 from qcjax.config.hadrons import Hadron
+from qcjax.config.quantities import QUANTITIES, Quantity, read_quantity
 from qcjax.config.scope import Lookup, Scope
-from qcjax.config.waves import LETTERS, angular_momentum
 from qcjax.inference import Parameter, Point
-from qcjax.inference.model import PER_INVERSE_FM
 
 _PLACE_KEYS = ("ensemble", "per_ensemble", "a", "masses", "values")
 
-Quantity = Callable[[Point], Any]
+Derived = Callable[[Point], Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,12 +53,12 @@ def read_derived(
     scope: Scope,
     parameters: Mapping[str, Parameter],
     hadrons: Mapping[str, Hadron],
-    channels: list[str],
-    waves: list[int],
-) -> dict[str, Quantity]:
+    waves: Mapping[int, list[str]],
+    floor: Expression | None,
+) -> dict[str, Derived]:
     """Each derived number under its name in reports: `name`, `name[ensemble]`, `name.part`."""
     table = root.table("derived")
-    derived: dict[str, Quantity] = {}
+    derived: dict[str, Derived] = {}
     for name, given in table.entries.items():
         if not re.fullmatch(NAME, name):
             raise table.error("a name has only letters, digits and _, and no leading digit", name)
@@ -75,7 +75,7 @@ def read_derived(
         earlier = dict(derived)
         for suffix, place in _places(entry.only((*own, *_PLACE_KEYS)), scope, hadrons).items():
             if kind:
-                parts = _of_amplitude(entry, kind, place, channels, waves)
+                parts = _of_amplitude(read_quantity(entry, kind, scope, waves, floor), place)
             else:
                 parts = {"": _expression(entry, place, suffix, parameters, earlier)}
             derived |= {name + suffix + part: function for part, function in parts.items()}
@@ -109,8 +109,8 @@ def _expression(
     place: Place,
     suffix: str,
     parameters: Mapping[str, Parameter],
-    earlier: dict[str, Quantity],
-) -> Quantity:
+    earlier: dict[str, Derived],
+) -> Derived:
     scope = place.scope
     single = {
         f"{name}[{ensemble}]": name
@@ -137,7 +137,7 @@ def _expression(
     return _once(evaluate)
 
 
-def _once(function: Quantity) -> Quantity:
+def _once(function: Derived) -> Derived:
     """The same function, evaluated once for each point however many entries use it."""
     known: weakref.WeakKeyDictionary[Point, Any] = weakref.WeakKeyDictionary()
 
@@ -149,24 +149,13 @@ def _once(function: Quantity) -> Quantity:
     return remembered
 
 
-QUANTITIES = {
-    "binding_energy": ("units",),
-}
+def _of_amplitude(quantity: Quantity, place: Place) -> dict[str, Derived]:
+    @_once
+    def numbers(point: Point) -> Any:
+        values = quantity.function(place.amplitude(point), place.lookup(point))
+        return jnp.atleast_1d(values) * point.energy_unit(quantity.units, place.ensemble)
 
+    def part(index: int) -> Derived:
+        return lambda point: numbers(point)[index]
 
-def _of_amplitude(
-    entry: Section, kind: str, place: Place, channels: list[str], waves: list[int]
-) -> dict[str, Quantity]:
-    if not waves:
-        raise entry.error("it needs an amplitude, but the config has no waves")
-    l = angular_momentum(entry.entries.get("wave", waves[0] if len(waves) == 1 else None))
-    if l not in waves:
-        raise entry.error(f"name one of the waves {', '.join(LETTERS[l] for l in waves)}", "wave")
-    units = entry.choice("units", PER_INVERSE_FM)
-
-    def evaluate(point: Point) -> Any:
-        amplitude = place.amplitude(point)
-        energy = qcjax.amplitude.bound_state(amplitude, l=l)
-        return (amplitude.channels[0].threshold - energy) * point.energy_unit(units, place.ensemble)
-
-    return {"": _once(evaluate)}
+    return {suffix: part(index) for index, suffix in enumerate(quantity.parts)}

@@ -82,7 +82,7 @@ class Config:
         count = None if resample is True else resample
         return inference.resample(result, count=count, seed=options.get("seed", 0))
 
-    def sample(self, **options: Any) -> Any:
+    def sample(self, **options: Any) -> "inference.Posterior":
         """The posterior, started from the fit. `options` replace those under `[sample]`."""
         return inference.sample(self.fit(resample=False), **{**self.settings["sample"], **options})
 

@@ -11,7 +11,7 @@ from qcjax.config.hadrons import read_channels, read_hadrons
 from qcjax.config.parameters import read_parameters
 from qcjax.config.scope import Scope, in_continuum
 from qcjax.config.variants import changes
-from qcjax.config.waves import LETTERS, read_waves
+from qcjax.config.waves import Wave, channels_with, read_waves
 from qcjax.data import Ensemble
 from qcjax.data.notation import shorten, suggest
 from qcjax.inference import Model
@@ -31,35 +31,47 @@ def read_model(root: Section, ensembles: Iterable[Ensemble], variant: str | None
             f"to set the scale, {units} needs its mass in lattice units, `am`", "units"
         )
     channels = read_channels(root, hadrons)
-    waves = read_waves(root, scope)
-    if waves and not channels:
-        raise root.error(
-            'waves need a channel; add [channels.NAME] with hadrons = ["pion", "kaon"]', "waves"
-        )
-    if channels and not waves:
-        raise root.error('a channel needs a wave; add [waves.S] with form = "EffectiveRange"')
-    for l in waves:
-        if l % 2 and all(identical for _, _, identical in channels.values()):
-            raise root.error(f"identical hadrons have no odd wave, such as {LETTERS[l]}", "waves")
+    waves = read_waves(root, scope, channels)
+    phi4 = _phi4(root, waves, channels)
 
     def function(p: Names, ensemble: Names) -> Any:
         value_of, continuum = scope.lookup(p, ensemble), in_continuum(ensemble)
         built = {name: hadron.build(value_of, continuum) for name, hadron in hadrons.items()}
         if not channels:
             return built
+        if phi4:
+            amplitude = waves[0][0].build(value_of, mass=built[phi4].mass)
+            return amplitude, built | {phi4: amplitude.channels[0].first}
         pairs = [Channel(built[i], built[j], identical=same) for i, j, same in channels.values()]
-        by_l = {l: [build(value_of) for build in builders] for l, builders in waves.items()}
+        by_l = {l: [wave.build(value_of) for wave in each] for l, each in waves.items()}
         return Amplitude(pairs, by_l), built
 
     table = root.table("limits").only(LIMITS)
-    limits = {key: _limit(scope.read(table, key), scope) for key in table}
-    derived = read_derived(root, scope, parameters, hadrons, list(channels), list(waves))
+    bounds = {key: scope.read(table, key) for key in table}
+    limits = {key: _limit(expression, scope) for key, expression in bounds.items()}
+    partial_waves = {} if phi4 else {l: channels_with(l, channels) for l in waves}
+    derived = read_derived(root, scope, parameters, hadrons, partial_waves, bounds.get("floor"))
     for name in [name for name in scope.parameters if name not in scope.used]:
         if variant is None or name in changes(root, variant).table("parameters"):
             raise root.table("parameters").error("nothing uses it; use it or remove it", name)
         del parameters[name]
     masses = {name: hadron.source for name, hadron in hadrons.items() if hadron.source}
     return Model(function, parameters, units=units, masses=masses, derived=derived, **limits)
+
+
+def _phi4(
+    root: Section, waves: dict[int, list[Wave]], channels: dict[str, tuple[str, str, bool]]
+) -> str | None:
+    """The hadron, if the form is Phi4: that is a whole amplitude, with its dispersion relation."""
+    wave = next((wave for each in waves.values() for wave in each if wave.form == "Phi4"), None)
+    if wave is None:
+        return None
+    (hadron, _, identical), *others = channels.values()
+    if list(waves) != [0] or others or not identical:
+        raise wave.entry.error("Phi4 must be the only wave, [waves.S], of one identical pair")
+    if len(root.table("hadrons").table(hadron)) > 1:
+        raise wave.entry.error(f"Phi4 sets the dispersion relation; give {hadron} only its mass")
+    return hadron
 
 
 def _units(root: Section) -> str:
