@@ -48,7 +48,11 @@ def _probe(problem: Problem, energy: Array, target: Array) -> _Probe:
         value, slope = jax.jvp(Bordered.determinant, (bordered,), (slopes,))
         value = jnp.where((value == 0) & (slope == slope), -1e-200 * slope, value)
         negatives, step = _scalar_negatives(bordered, value), -value / slope
-        step = jnp.where(negatives == wanted + (step < 0), step, jnp.nan)
+        # On the root the sign of the value is rounding, and XLA may round each use differently.
+        on_root = (
+            (jnp.abs(step) < 1e-14 * energy) & (negatives >= wanted) & (negatives < wanted + 2)
+        )
+        step = jnp.where(on_root | (negatives == wanted + (step < 0)), step, jnp.nan)
         h, c2, t, v2, d = bordered.scalars()
         forward = slope * (h * t - c2 + h * d - v2 + t * d) < 0
     else:
