@@ -134,8 +134,9 @@ class Dataset:
         position = {ensemble.name: i for i, ensemble in enumerate(self.ensembles)}
         return np.array([position[row.ensemble] for row in self.observations])
 
-    def _replace(self, **changes: Any) -> "Dataset":
-        arguments: dict[str, Any] = {
+    def _arguments(self) -> dict[str, Any]:
+        """The keyword arguments that build this data set again; a saved result holds them."""
+        return {
             "ensembles": self.ensembles,
             "observations": self.observations,
             "values": self.values,
@@ -146,7 +147,9 @@ class Dataset:
             "sources": self.sources,
             "notes": self.notes,
         }
-        return Dataset(**(arguments | changes))
+
+    def _replace(self, **changes: Any) -> "Dataset":
+        return Dataset(**(self._arguments() | changes))
 
     def select(self, rows: ArrayLike | Callable[[Observation], bool]) -> "Dataset":
         """Keep some rows, given as a mask, as indices, or by a test of each observation.

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qcjax.data import Source
 from qcjax.errors import InputError, NumericalError
 from qcjax.inference.checks import listed
 from qcjax.inference.fitting import SIGN_CONVENTION, SMALL_P_VALUE, FitResult
@@ -33,6 +34,8 @@ class Average(Summarised):
         statistical: The root of the weighted mean of its variances.
         systematic: The weighted standard deviation of its values.
         models: The comparison, for printing.
+        sources: The files of the data.
+        provenance: For a loaded average: its config, checksums and package versions.
     """
 
     criterion: str
@@ -45,6 +48,8 @@ class Average(Summarised):
     verdicts: tuple[Verdict, ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    sources: tuple[Source, ...] = ()
+    provenance: dict[str, Any] = dataclasses.field(default_factory=dict, metadata={"saved": False})
 
     @property
     def ok(self) -> bool:
@@ -171,6 +176,7 @@ def average(results: Mapping[str, Result], *, criterion: str = "aic") -> Average
         ),
         warnings=tuple(warnings),
         notes=tuple(notes),
+        sources=tuple(dict.fromkeys(s for fit in fits.values() for s in fit.data.sources)),
     )
 
 
