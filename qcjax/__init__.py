@@ -70,6 +70,7 @@ _LAYERS = {
         "sample",
         "simulate",
     ],
+    "report": ["load", "plot", "save", "write_report"],
     "config": ["load_config"],
 }
 _HOME = {name: layer for layer, names in _LAYERS.items() for name in names}

@@ -1,0 +1,27 @@
+"""The least-squares fit behind any result, linearised by the program that the fit compiled."""
+
+from typing import Any
+
+import numpy as np
+
+from qcjax.errors import InputError
+from qcjax.inference import FitResult, Likelihood
+from qcjax.inference.evaluation import evaluator
+from qcjax.inference.least_squares import Linearisation
+from qcjax.inference.likelihood import replaced
+
+
+def fit_of(result: Any) -> FitResult:
+    """A fit itself, or the one from which refits or a posterior started."""
+    fit = getattr(result, "fit", result)
+    if not isinstance(fit, FitResult):
+        raise InputError(
+            f"expected a fit, its refits or a posterior, not a {type(result).__name__}"
+        )
+    return fit
+
+
+def linearised(fit: FitResult, likelihood: Likelihood | None = None) -> Linearisation:
+    """The model's energies and their Jacobian at the best fit, whatever was minimised."""
+    exact = replaced(likelihood or fit.bound_likelihood(), objective="spectrum", mu=0.0)
+    return evaluator(exact)(fit.values[None], np.zeros(1, int)).take(0)

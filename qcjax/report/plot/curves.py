@@ -1,0 +1,141 @@
+"""The numbers behind the plots of one partial wave: its bands, and each level's Lüscher curve."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.amplitude import Amplitude, inelasticity, p_cot_delta, phase_shift
+from qcjax.errors import InputError
+from qcjax.inference import Band, Point, Result
+from qcjax.inference.model import Theory
+from qcjax.report.fitted import fit_of
+from qcjax.report.plot.measured import (
+    best_theory,
+    continuum_masses,
+    levels_of,
+    remembered,
+    shift_errors,
+    stacked,
+)
+from qcjax.report.plot.style import NothingToPlot
+from qcjax.spectrum import LevelBatch
+
+_POINTS = 160  # of a band
+ALONG = np.linspace(-1, 1, 21)
+"""Where a level is put on its Lüscher curve, in units of its error."""
+
+
+def chosen_wave(result: Result, l: int | None) -> tuple[int, tuple[int, ...]]:
+    """A wave of the amplitude, by default its lowest, and the channels that have it."""
+    levels_of(result)
+    amplitude = best_theory(fit_of(result)).amplitude
+    if not isinstance(amplitude, Amplitude) or not amplitude.waves:
+        raise NothingToPlot("the model's amplitude is not a sum of partial waves")
+    l = min(amplitude.waves) if l is None else l
+    if not isinstance(l, int | np.integer) or l not in amplitude.waves:
+        raise InputError(f"`l` must be one of the waves {sorted(amplitude.waves)}, not {l!r}")
+    return int(l), amplitude.channels_with(l)
+
+
+def _masses(theory: Theory, channel: int) -> np.ndarray:
+    pair = theory.amplitude.channels[channel]
+    return np.array([pair.first.mass, pair.second.mass])
+
+
+def _momentum_squared(energy: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    return (energy**2 - masses.sum(axis=0) ** 2) * (1 - (np.ptp(masses, axis=0) / energy) ** 2) / 4
+
+
+class Bands(NamedTuple):
+    """A wave on each ensemble and then, if the model has one, in the continuum limit."""
+
+    p2: np.ndarray  # [points] of the lightest channel
+    energy: np.ndarray  # [curves, points] E*
+    thresholds: np.ndarray  # [curves, channels]
+    first: Band  # [curves, points, channels] p^(2l+1) cot(delta), or for several channels eta
+    delta: Band  # [curves, points, channels] in radians
+
+
+@remembered
+def bands(result: Result, l: int) -> Bands:
+    """Every curve of a wave over the range of the data, from one compiled function."""
+    levels, theory = levels_of(result), best_theory(fit_of(result))
+    coupled = theory.amplitude.channels_with(l)
+    lightest = min(coupled, key=lambda c: _masses(theory, c).sum())
+    masses = _masses(theory, lightest)
+    ends = [levels.data - levels.error, levels.data + levels.error]
+    reached = _momentum_squared(np.array(ends), masses[:, levels.system])
+    low, high = min(np.nanmin(reached), 0.0), max(np.nanmax(reached), 0.0)
+    low, high = max(low - 0.05 * (high - low), -0.9 * masses.min() ** 2), high + 0.06 * (high - low)
+    # Even in p, with a point just above threshold, since the phase starts as a power of p.
+    p = np.linspace(-np.sqrt(-low), np.sqrt(high), _POINTS)
+    p[np.argmin(abs(p))] = 1e-4 * np.sqrt(high)
+    p2 = p * abs(p)
+    names = [ensemble.name for ensemble in result.data.ensembles]
+    limit = continuum_masses(result)
+
+    def one(amplitude: Amplitude) -> Array:
+        pair = amplitude.channels[lightest]
+        energy = jnp.sqrt(pair.first.mass**2 + p2) + jnp.sqrt(pair.second.mass**2 + p2)
+        first = (p_cot_delta if len(coupled) == 1 else inelasticity)(energy, amplitude, l=l)
+        thresholds = jnp.array([amplitude.channels[c].threshold for c in coupled])
+        columns = (first, phase_shift(energy, amplitude, l=l), energy, thresholds[None])
+        shape = (len(p2), len(coupled))
+        return jnp.stack([jnp.broadcast_to(x.reshape(len(x), -1), shape) for x in columns])
+
+    def every(point: Point) -> Array:
+        amplitudes = [point.amplitude(name) for name in names]
+        amplitudes += [] if limit is None else [point.amplitude(masses=limit)]
+        return jax.vmap(one, out_axes=1)(stacked([x.simplified(0.0) for x in amplitudes]))
+
+    band = result.band(every)
+    first, delta = (Band(*(array[i] for array in vars(band).values())) for i in (0, 1))
+    return Bands(p2, band.value[2, :, :, 0], band.value[3, :, 0], first, delta)
+
+
+class LuscherCurves(NamedTuple):
+    """For each level `[levels, ALONG]`: the wave that would put it at each of these energies."""
+
+    energy: np.ndarray  # E*
+    p2: np.ndarray
+    cot_delta: np.ndarray  # p^(2l+1) cot(delta); NaN for a level that does not fix the wave
+    delta: np.ndarray  # continuous along each curve, and known up to a multiple of pi
+
+
+@eqx.filter_jit
+def _condition(batch: LevelBatch, theory: Theory, lab: Array, cm: Array, l: int) -> Any:
+    own = jax.tree.map(lambda leaf: jnp.asarray(leaf)[batch.system], theory.amplitude)
+    wave = jax.vmap(lambda energy, amplitude: p_cot_delta(energy, amplitude, l=l))(cm, own)
+    return batch.condition(theory.amplitude, theory.L, theory.a, lab), wave
+
+
+@remembered
+def luscher_curves(result: Result, l: int) -> LuscherCurves:
+    """The curves of a single channel, with the hadrons and any other waves at the best fit.
+
+    With H = M - B, a level needs det H = 0, so the wave's own entry must change by -1/(H^-1)_ll.
+    """
+    levels, theory = levels_of(result), best_theory(fit_of(result))
+    batch = result.bound_likelihood().batch
+    cm = levels.data + ALONG[:, None] * shift_errors(result)
+    found = [_condition(batch, theory, np.sqrt(e**2 + levels.boost), e, l) for e in cm]
+    h, wave = (np.array(parts) for parts in zip(*found, strict=True))
+    slots = np.repeat(sorted(theory.amplitude.waves), batch.geometry.projections[0].copies)
+    own = (batch.present > 0) & (slots == l)
+    cot_delta = np.full(cm.shape, np.nan)
+    for i in np.flatnonzero(own.sum(axis=1) == 1):
+        others = np.ix_(range(len(ALONG)), ~own[i], ~own[i])
+        with np.errstate(all="ignore"):
+            change = np.linalg.det(h[:, i]) / np.linalg.det(h[:, i][others])
+        unit = 2 * np.pi / theory.L[levels.system[i]]
+        cot_delta[:, i] = wave[:, i] - change * unit ** (2 * l + 1)
+    p2 = _momentum_squared(cm, _masses(theory, 0)[:, levels.system])
+    delta = np.arctan2(abs(p2) ** (l + 0.5), cot_delta)
+    delta = np.where(p2 > 0, np.unwrap(delta, period=np.pi, axis=0), np.nan)
+    return LuscherCurves(cm.T, p2.T, cot_delta.T, delta.T)

@@ -1,0 +1,222 @@
+"""A partial wave: p cot(delta), the phase shift and the inelasticity."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qcjax.inference import Band, Result
+from qcjax.report.fitted import fit_of
+from qcjax.report.plot import style
+from qcjax.report.plot.curves import ALONG, Bands, bands, chosen_wave, luscher_curves
+from qcjax.report.plot.measured import best_theory, levels_of
+from qcjax.report.plot.style import COLOURS, GREY, INK, Look, NothingToPlot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CENTRE = len(ALONG) // 2
+_VAGUE = np.radians(30)
+
+
+def _curves(result: Result, wave: Bands, systems: list[int]) -> list[tuple[int, str, Any, bool]]:
+    """Which curves to draw: (index, colour, label, whether with its band)."""
+    values, count = wave.first.value, len(result.data.ensembles)
+    has_limit = len(values) > count
+    compared = values[[*systems, *[count] * has_limit]]
+    if np.allclose(compared, compared[0], rtol=1e-6, atol=0, equal_nan=True):
+        return [(systems[0], INK, "model", True)]
+    own = [(i, Look.of(i).color, None, not has_limit or len(systems) == 1) for i in systems]
+    return [*own, *[(count, INK, "$a = 0$", True)] * has_limit]
+
+
+def _draw(ax: Axes, x: np.ndarray, band: Band, color: str, label: Any, filled: bool) -> None:
+    if filled:
+        style.draw_band(ax, x, band, color, label)
+    else:
+        ax.plot(x, band.value, color=color, linewidth=0.7, label=label)
+
+
+def _scaled(band: Band, factor: Any) -> Band:
+    return Band(*(array * factor for array in vars(band).values()))
+
+
+def _gaps_at_poles(values: np.ndarray) -> np.ndarray:
+    """1, or NaN on both sides of a change of sign that is a pole and not a zero."""
+    size, mask = np.pad(abs(values), 1, mode="edge"), np.ones(len(values))
+    rising = (size[1:-2] >= size[:-3]) & (size[2:-1] >= size[3:])
+    poles = np.flatnonzero((values[1:] * values[:-1] < 0) & rising)
+    mask[poles] = mask[poles + 1] = np.nan
+    return mask
+
+
+def _informative(result: Result, l: int) -> np.ndarray:
+    """`[levels]` whether a level has a point. Beside other waves, it must constrain this one."""
+    curves, amplitude = luscher_curves(result, l), best_theory(fit_of(result)).amplitude
+    known = np.isfinite(curves.cot_delta[:, _CENTRE])
+    if len(amplitude.waves) == 1:
+        return known
+    return known & ~(np.ptp(np.nan_to_num(curves.delta), axis=1) > 2 * _VAGUE)
+
+
+def _draw_points(
+    ax: Axes, result: Result, systems: list[int], shown: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    for system in systems:
+        at, look = shown & (levels_of(result).system == system), Look.of(system)
+        if at.any():
+            ax.plot(x[at].T, y[at].T, color=look.color, linewidth=0.9, zorder=3)
+            name = style.text(result.data.ensembles[system].name)
+            look.points(ax, x[at, _CENTRE], y[at, _CENTRE], label=name)
+
+
+def p_cot_delta(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    l: int | None = None,
+    ensembles: str | Sequence[str] | None = None,
+) -> Axes:
+    """p^(2l+1) cot(delta) against p^2, with each level drawn along its Lüscher curve.
+
+    The band is the continuum limit, and thin lines are the model on each ensemble.
+
+    Args:
+        result: A fit, its refits or a posterior.
+        ax: Where to draw; by default in a new figure.
+        l: The partial wave; by default the lowest.
+        ensembles: Draw only these.
+    """
+    l, coupled = chosen_wave(result, l)
+    if len(coupled) > 1:
+        raise NothingToPlot("with several channels p cot(delta) is a matrix; plot `phase_shift`")
+    systems, wave = style.chosen_ensembles(result.data, ensembles), bands(result, l)
+    ax, extremes = style.prepared(ax), []
+    for i, *look in _curves(result, wave, systems):
+        band = style.part(wave.first, np.s_[i, :, 0])
+        mask = _gaps_at_poles(band.value)
+        _draw(ax, wave.p2, _scaled(band, mask), *look)  # type: ignore[arg-type]
+        inside = (0, 100) if np.isfinite(mask).all() else (15, 85)
+        extremes += [*np.nanpercentile(band.value, inside)]
+    if len(best_theory(fit_of(result)).amplitude.channels) == 1:
+        curves = luscher_curves(result, l)
+        shown = _informative(result, l) & np.isin(levels_of(result).system, systems)
+        masks = np.array([_gaps_at_poles(values) for values in curves.cot_delta])
+        masks[:, _CENTRE] = 1.0
+        _draw_points(ax, result, systems, shown, curves.p2, curves.cot_delta * masks)
+        if shown.any():
+            extremes += _range_of_points(curves.cot_delta[shown], min(extremes), max(extremes))
+    low, high = min(extremes), max(extremes)
+    margin = 0.08 * (high - low) or 0.2 * abs(high)
+    ax.set(xlim=wave.p2[[0, -1]], ylim=(low - margin, high + margin))
+    below = np.linspace(wave.p2[0], 0, 100)
+    bound = (-1) ** (l + 1) * (-below) ** (l + 0.5)
+    if l == 0 and np.any((low < bound) & (bound < high) & (below < -0.06 * np.ptp(wave.p2))):
+        ax.plot(below, bound, color=GREY, linestyle=":", label=r"$-\sqrt{-p^2}$")
+    ax.axvline(0, color="0.85", linewidth=0.6, zorder=0)
+    units, power = result.bound_likelihood().space.model.units, 2 * l + 1
+    symbol = ("p" if l == 0 else f"p^{{{power}}}") + rf"\,\cot\,\delta_{{{l}}}"
+    ax.set_xlabel(style.quantity_label("p^2", 2, units))
+    ax.set_ylabel(style.quantity_label(symbol, power, units))
+    style.legend(ax)
+    return ax
+
+
+def _range_of_points(values: np.ndarray, low: float, high: float) -> list[float]:
+    """Room for the points, but not for those that run off to a pole and say little."""
+    lower, upper = np.nanmin(values, axis=1), np.nanmax(values, axis=1)
+    typical = np.median(upper - lower)
+    precise = upper - lower <= 3 * typical
+    room = max(3 * typical, high - low)
+    wanted = np.clip([lower.min(), upper.max()], low - room, high + room)
+    return [*wanted, lower[precise].min(), upper[precise].max()]
+
+
+def _against_energy(
+    result: Result, ax: Axes, wave: Bands, band: Band, systems: list[int], symbol: str
+) -> None:
+    """The curves of all channels; those of several are told apart by colour."""
+    curves, channels = _curves(result, wave, systems), band.value.shape[-1]
+    for c in range(channels):
+        for i, color, label, filled in curves:
+            above = np.where(wave.energy[i] >= wave.thresholds[i, c], 1.0, np.nan)
+            if channels > 1:
+                color = COLOURS[c % len(COLOURS)]
+                label = f"${symbol}_{{{c + 1}}}$" if i == curves[-1][0] else None
+            own = _scaled(style.part(band, np.s_[i, :, c]), above)
+            _draw(ax, wave.energy[i], own, color, label, filled)
+    drawn = [i for i, *_ in curves]
+    for threshold in wave.thresholds[drawn[-1]]:
+        ax.axvline(threshold, color="0.85", linewidth=0.6, zorder=0)
+    low, high = wave.thresholds[drawn].min(), wave.energy[drawn].max()
+    ax.set_xlim(low - 0.04 * (high - low), high)
+    ax.set_xlabel(style.quantity_label("E^*", 1, result.bound_likelihood().space.model.units))
+
+
+def _rug(result: Result, ax: Axes, systems: list[int]) -> None:
+    levels = levels_of(result)
+    at = levels.data[np.isin(levels.system, systems)]
+    place = ax.get_xaxis_transform()
+    ax.plot(at, 0 * at + 0.045, "|", color=INK, markersize=5, transform=place, label="levels")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.06 * (high - low), high)
+
+
+def phase_shift(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    l: int | None = None,
+    ensembles: str | Sequence[str] | None = None,
+) -> Axes:
+    """The phase shift against E*, with each level along its Lüscher curve; see `p_cot_delta`.
+
+    Several channels have a phase each, and marks at the energies of the levels in place of points.
+    """
+    l, _ = chosen_wave(result, l)
+    systems, wave = style.chosen_ensembles(result.data, ensembles), bands(result, l)
+    levels, ax = levels_of(result), style.prepared(ax)
+    _against_energy(result, ax, wave, _scaled(wave.delta, 180 / np.pi), systems, r"\delta")
+    single = len(best_theory(fit_of(result)).amplitude.channels) == 1
+    if single:
+        curves = luscher_curves(result, l)
+        centre = curves.delta[:, _CENTRE]
+        model = [
+            np.interp(energy, wave.energy[i], wave.delta.value[i, :, 0])
+            for energy, i in zip(levels.data, levels.system, strict=True)
+        ]
+        delta = curves.delta + np.pi * np.round((model - centre) / np.pi)[:, None]
+        shown = _informative(result, l) & np.isfinite(centre)
+        _draw_points(ax, result, systems, shown, curves.energy, np.degrees(delta))
+    else:
+        _rug(result, ax, systems)
+    ax.set_ylabel((rf"$\delta_{{{l}}}$" if single else rf"$\delta$, $\ell = {l}$") + "  [degrees]")
+    style.legend(ax)
+    return ax
+
+
+def inelasticity(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    l: int | None = None,
+    ensembles: str | Sequence[str] | None = None,
+) -> Axes:
+    """eta_i = |S_ii| of coupled channels against E*; see `p_cot_delta`."""
+    l, coupled = chosen_wave(result, l)
+    if len(coupled) == 1:
+        raise NothingToPlot("a wave of one channel is elastic")
+    systems, wave = style.chosen_ensembles(result.data, ensembles), bands(result, l)
+    ax = style.prepared(ax)
+    band = wave.first
+    if len(coupled) == 2:  # both have the same eta, so the lighter one's is drawn
+        band = style.part(band, np.s_[..., [np.argmin(wave.thresholds[0])]])
+        wave = wave._replace(thresholds=np.sort(wave.thresholds, axis=1))
+    _against_energy(result, ax, wave, band, systems, r"\eta")
+    ax.set_ylim(max(ax.get_ylim()[0], 0.0), 1 + 0.04 * (1 - max(ax.get_ylim()[0], 0.0)))
+    _rug(result, ax, systems)
+    ax.set_ylabel(rf"$\eta$, $\ell = {l}$")
+    style.legend(ax)
+    return ax

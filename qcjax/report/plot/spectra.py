@@ -1,0 +1,227 @@
+"""The finite-volume spectrum: by frame and irrep, and against the volume or the spacing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qcjax.errors import InputError
+from qcjax.inference import FitResult, Result
+from qcjax.inference.likelihood import replaced
+from qcjax.inference.model import unknown
+from qcjax.kinematics.box import as_frame
+from qcjax.report.fitted import fit_of, linearised
+from qcjax.report.plot import style
+from qcjax.report.plot.measured import (
+    Levels,
+    best_theory,
+    energies,
+    levels_of,
+    remembered,
+    shift_errors,
+)
+from qcjax.report.plot.style import GREY, INK, Look, NothingToPlot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Sector = tuple[tuple[int, int, int], str]
+
+_STEPS = 17  # of a curve against L
+
+
+def sectors(result: Result, rows: np.ndarray) -> dict[Sector, np.ndarray]:
+    """Each frame and irrep, by rising momentum -> which of these rows of the data it has."""
+    own = [(row.frame, str(row.irrep)) for row in (result.data.observations[i] for i in rows)]
+    order = sorted(set(own), key=lambda sector: (np.dot(sector[0], sector[0]), sector))
+    return {sector: np.array([each == sector for each in own]) for sector in order}
+
+
+def _shifted(result: Result, levels: Levels) -> Levels:
+    free = levels.free[np.arange(len(levels.rows)), levels.nearest]
+    return levels._replace(
+        data=levels.data - free, error=shift_errors(result), model=levels.model - free
+    )
+
+
+def _energy_label(result: Result, shift: bool) -> str:
+    symbol = r"(E^* - E^*_\mathrm{free})" if shift else "E^*"
+    return style.quantity_label(symbol, 1, result.bound_likelihood().space.model.units)
+
+
+def _limits(*values: np.ndarray) -> tuple[float, float]:
+    every = np.concatenate(values)
+    low, high = np.nanmin(every), np.nanmax(every)
+    return low - 0.07 * (high - low), high + 0.07 * (high - low)
+
+
+def spectrum(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    ensembles: str | Sequence[str] | None = None,
+    shift: bool = False,
+) -> Axes:
+    """The centre-of-mass energies by frame and irrep: data, model and free levels.
+
+    Args:
+        result: A fit, its refits or a posterior.
+        ax: Where to draw; by default in a new figure.
+        ensembles: Draw only these.
+        shift: Subtract from each level the free level that is nearest to it.
+    """
+    levels = levels_of(result)
+    systems = [i for i in style.chosen_ensembles(result.data, ensembles) if i in levels.system]
+    if not systems:
+        raise NothingToPlot("these ensembles have no two-hadron levels")
+    shown = np.isin(levels.system, systems)
+    columns = {
+        key: at & shown for key, at in sectors(result, levels.rows).items() if any(at & shown)
+    }
+    ax = style.prepared(ax, (float(np.clip(2.5 + 0.9 * len(columns), 5.4, 12)), 3.8))
+    levels = _shifted(result, levels) if shift else levels
+    width = 0.86 / len(systems)
+    x, half = np.zeros(len(shown)), np.full(len(shown), 0.33 * width)
+    free = []
+    for column, members in enumerate(columns.values()):
+        for slot, system in enumerate(systems):
+            at = np.flatnonzero(members & (levels.system == system))
+            at = at[np.argsort(levels.data[at])]
+            centre = column - 0.43 + (slot + 0.5) * width
+            x[at] = centre
+            close = np.diff(levels.data[at]) < levels.error[at][1:] + levels.error[at][:-1]
+            if len(at) > 1 and (shift or close.any()):  # side by side, from the lowest up
+                at = at[np.argsort([result.data.observations[i].level for i in levels.rows[at]])]
+                x[at] += 0.8 * width * ((np.arange(len(at)) + 0.5) / len(at) - 0.5)
+                half[at] = 0.36 * width / len(at)
+            if len(at) and not shift:
+                free += [(energy, centre) for energy in np.unique(levels.free[at[0]])]
+    if shift:
+        ax.axhline(0, color=GREY, linewidth=0.8, linestyle=(0, (2, 1)), label="free")
+    else:
+        y, centres = np.array([pair for pair in free if np.isfinite(pair[0])]).T
+        ends = (centres - width / 2, centres + width / 2)
+        ax.hlines(y, *ends, color=GREY, linewidth=0.8, linestyle=(0, (2, 1)), label="free")
+        model, error = levels.model[shown], levels.model_error[shown]
+        drawn = np.isfinite(model + error)
+        box = (x[shown][drawn], 2 * error[drawn], 2 * half[shown][drawn], (model - error)[drawn])
+        ax.bar(*box, color=INK, alpha=0.18, linewidth=0)
+    ends = ((x - half)[shown], (x + half)[shown])
+    ax.hlines(levels.model[shown], *ends, color=INK, linewidth=1.1, label="model", zorder=3)
+    for system in systems:
+        at, name = levels.system == system, style.text(result.data.ensembles[system].name)
+        Look.of(system).points(ax, x[at], levels.data[at], levels.error[at], label=name)
+
+    for edge in range(1, len(columns)):
+        ax.axvline(edge - 0.5, color="0.88", linewidth=0.6, zorder=0)
+    names = [f"{style.frame_label(frame)}\n{style.irrep_label(irrep)}" for frame, irrep in columns]
+    ax.set_xticks(range(len(columns)), names, fontsize="small" if len(columns) > 8 else None)
+    ax.tick_params(axis="x", length=0)
+    nearest = 0 * x if shift else levels.free[np.arange(len(x)), levels.nearest]
+    extremes = (levels.data - levels.error, levels.data + levels.error, levels.model, nearest)
+    ax.set_xlim(-0.5, len(columns) - 0.5)
+    ax.set_ylim(_limits(*(values[shown] for values in extremes)))
+    ax.set_ylabel(_energy_label(result, shift))
+    style.legend(ax)
+    return ax
+
+
+@remembered
+def volume_curves(fit: FitResult, low: float, high: float) -> tuple[np.ndarray, ...]:
+    """L `[steps]`, and there E* of the model `[steps, levels]` and the free `[.., .., states]`.
+
+    Each ensemble keeps its spacing and its masses. Only a number of the compiled fit changes.
+    """
+    likelihood, lengths = fit.bound_likelihood(), np.linspace(low, high, _STEPS)
+    model, free = [], []
+    for length in lengths:
+        sites = length / best_theory(fit).a
+        space = replaced(
+            likelihood.space, constants=likelihood.space.constants | {"L_over_a": sites}
+        )
+        at = linearised(fit, replaced(likelihood, space=space))
+        found = energies(fit, np.where(at.status == 0, at.predicted, np.nan), space=space)
+        model.append(found.cm(found.lab[0]))
+        free.append(found.cm(found.free.T).T)
+    return lengths, np.array(model), np.array(free)
+
+
+def _sector(result: Result, levels: Levels, frame: Any, irrep: Any) -> tuple[Sector, np.ndarray]:
+    known = sectors(result, levels.rows)
+    frame = None if frame is None else as_frame(frame)
+    fitting = [key for key in known if frame in (None, key[0]) and irrep in (None, key[1])]
+    if not fitting:
+        names = ", ".join(f"{frame} {irrep}" for frame, irrep in known)
+        raise InputError(f"the data have no such frame and irrep, only {names}")
+    best = max(fitting, key=lambda key: np.count_nonzero(known[key]))
+    return best, known[best]
+
+
+def levels(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    against: str = "L",
+    frame: Sequence[int] | None = None,
+    irrep: str | None = None,
+    ensembles: str | Sequence[str] | None = None,
+    shift: bool = False,
+) -> Axes:
+    """The levels of one frame and irrep against the volume or the squared lattice spacing.
+
+    Against L, the model and the free levels are curves at each ensemble's spacing and masses.
+
+    Args:
+        result, ax, ensembles, shift: As for `spectrum`.
+        against: "L" or "a".
+        frame, irrep: By default those with the most data.
+    """
+    if against not in ("L", "a"):
+        raise InputError(unknown("axis", against, ("L", "a")))
+    found, fit = levels_of(result), fit_of(result)
+    (frame, irrep), members = _sector(result, found, frame, irrep)
+    systems = style.chosen_ensembles(result.data, ensembles)
+    systems = [i for i in systems if i in found.system[members]]
+    members = members & np.isin(found.system, systems)
+    theory, units = best_theory(fit), result.bound_likelihood().space.model.units
+    places = theory.L if against == "L" else theory.a**2
+    if len(systems) < 2 or np.ptp(places[systems]) < 0.02 * places[systems].max():
+        raise NothingToPlot(f"these levels are known at only one value of {against}")
+    ax = style.prepared(ax)
+    shown = _shifted(result, found) if shift else found
+    x, low, high = places[found.system], places[systems].min(), places[systems].max()
+    margin = 0.12 * (high - low)
+    free = {"color": GREY, "linewidth": 0.8, "linestyle": (0, (2, 1))}
+    if shift:
+        ax.axhline(0, **free)  # type: ignore[arg-type]
+    if against == "L":
+        low, high = max(low - margin, 0.9 * low), high + margin
+        lengths, model, states = volume_curves(fit, low, high)
+        for i in np.flatnonzero(members):
+            subtracted = states[:, i, found.nearest[i]] if shift else 0.0
+            color = Look.of(found.system[i]).color
+            ax.plot(lengths, model[:, i] - subtracted, color=color, linewidth=0.8)
+        for system in [] if shift else systems:
+            ax.plot(lengths, states[:, np.argmax(members & (found.system == system))], **free)
+        ax.set_xlim(low, high)
+    else:
+        ends = (x[members] - margin / 3, x[members] + margin / 3)
+        ax.hlines(shown.model[members], *ends, color=INK, linewidth=1.1)
+        if not shift:
+            ax.hlines(found.free[members, found.nearest[members]], *ends, **free)  # type: ignore[arg-type]
+        ax.set_xlim(0, high + margin)
+    ax.plot([], [], **free, label="free")  # type: ignore[arg-type]
+    ax.plot([], [], color=INK, linewidth=1.0, label="model")
+    for system in systems:
+        at, name = members & (found.system == system), result.data.ensembles[system].name
+        Look.of(system).points(ax, x[at], shown.data[at], shown.error[at], label=style.text(name))
+    extremes = [(shown.data + sign * shown.error)[members] for sign in (-1, 1)]
+    nearest = np.zeros(1) if shift else found.free[members, found.nearest[members]]
+    ax.set_ylim(_limits(*extremes, shown.model[members], nearest))
+    ax.set_xlabel(style.quantity_label(*(("L", -1) if against == "L" else ("a^2", -2)), units))
+    ax.set_ylabel(_energy_label(result, shift))
+    ax.set_title(f"{style.frame_label(frame)} {style.irrep_label(irrep)}", fontsize="medium")
+    style.legend(ax)
+    return ax
