@@ -84,7 +84,9 @@ class Config:
 
     def sample(self, **options: Any) -> "inference.Posterior":
         """The posterior, started from the fit. `options` replace those under `[sample]`."""
-        return inference.sample(self.fit(resample=False), **{**self.settings["sample"], **options})
+        start = self.fit(resample=False)
+        assert isinstance(start, FitResult)
+        return inference.sample(start, **{**self.settings["sample"], **options})
 
 
 @contextlib.contextmanager
