@@ -1,7 +1,13 @@
+import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+# The tests are nearly all compilation, which jaxlib 0.10's older CPU emitters do much faster.
+if version("jaxlib").startswith("0.10.") and "fusion_emitters" not in os.getenv("XLA_FLAGS", ""):
+    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

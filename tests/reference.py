@@ -1,9 +1,9 @@
-"""The reference tables, and the objects that their rows describe."""
+"""Independent references, and the objects that the rows of the reference tables describe."""
 
 import csv
 import itertools
 
-import jax.numpy as jnp
+import numpy as np
 
 import qcjax as qc
 
@@ -25,7 +25,7 @@ def frame(row):
 
 def pair(m1, m2=None):
     """Two hadrons without artefacts; identical if only one mass is given."""
-    return qc.Channel(qc.Symanzik(m1), qc.Symanzik(m2 or m1), identical=m2 is None)
+    return qc.Channel(qc.Symanzik(m1), qc.Symanzik(m1 if m2 is None else m2), identical=m2 is None)
 
 
 def lattice_system(row):
@@ -35,10 +35,6 @@ def lattice_system(row):
     ]
     box = qc.Box(float(row["L"]), float(row["a"]), frame(row))
     return qc.Channel(*hadrons, identical=row["identical"] == "1"), box
-
-
-def _rho(energy, p2):
-    return 6 * jnp.pi * energy * (2.7**2 - energy**2) / 36
 
 
 # Each case of continuum_levels.csv with one channel, and its window of E*.
@@ -61,3 +57,21 @@ CASES = {
     ),
     "bound_s": (qc.Amplitude(pair(1), {0: qc.Polynomial([-0.45, 0.25])}), 1.3, 3.4),
 }
+
+
+PHI4 = (-1 / 12, -1 / 12, -1 / 6)
+
+
+def twins(hadron):
+    return qc.Channel(hadron, hadron, identical=True)
+
+
+def zeta(q2):
+    """Lüscher's sqrt(4 pi) Z_00 at rest, from its heat-kernel representation."""
+    axis = np.arange(-7, 8)
+    n2 = (axis[:, None, None] ** 2 + axis[:, None] ** 2 + axis**2).ravel()
+    t, w = np.polynomial.legendre.leggauss(80)
+    u, w = (t + 1) / 2, w / 2
+    dual = np.exp(-(np.pi**2) * n2[(n2 > 0) & (n2 < 10), None] / u**2).sum(axis=0)
+    smooth = (np.expm1(q2 * u**2) + np.exp(q2 * u**2) * dual) / u**2
+    return (np.exp(q2 - n2) / (n2 - q2)).sum() + 2 * np.pi**1.5 * (smooth @ w - 1)

@@ -86,9 +86,11 @@ class Denominator(NamedTuple):
         )
 
     def _combine(self, first: Array, second: Array) -> tuple[Array, Array]:
+        # Symmetric in the two to the last bit, so that odd waves cancel next to a pole.
         scale = 1 / self.unit**2
-        w = self.energy / 2 + (first - second) * (scale / (2 * self.energy))
-        return first * scale - w * w, w
+        shift = (first - second) * (scale / (2 * self.energy))
+        value = (first + second) * (scale / 2) - self.energy**2 / 4 - shift * shift
+        return value, self.energy / 2 + shift
 
     def along(self, origin: Vector, step: Vector) -> Rays:
         """The lines n = origin + t step."""
