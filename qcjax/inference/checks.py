@@ -244,7 +244,7 @@ def _frame_warnings(
     for given, other, sign in (("lab", "cm", 1), ("cm", "lab", -1)):
         rows = (p2 > 0) & np.array([row.energy == given for row in levels])
         reread = np.sqrt(np.maximum(lab**2 + sign * p2, 0.0))
-        if rows.any() and 4 * np.median(abs(reread - own)[rows]) < np.median(abs(lab - own)[rows]):
+        if rows.any() and 3 * np.median(abs(reread - own)[rows]) < np.median(abs(lab - own)[rows]):
             warnings.append(
                 f"The energies in moving frames are read as {given!r}, but lie much nearer to "
                 f"their free levels if read as {other!r}. Check the energy frame."

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from qcjax.inference.model import Model, read_prior, unknown, whole_number
 from qcjax.inference.result import Result
 from qcjax.inference.search import MAX_STEPS, search, starting_points
 from qcjax.inference.summary import Cell, Estimate, Summary, Table, Verdict, json_number
+from qcjax.spectrum import Accuracy
 
 SIGN_CONVENTION = (
     "Sign convention: p cot(delta) = -1/a0 + r0 p^2/2 + ..., so a small positive a0 is repulsive. "
@@ -48,6 +50,7 @@ class FitResult(Result):
         priors: Each parameter's prior in words, where it has one.
         converged: Whether a minimum was reached.
         objective, method, steps: What was minimised, how, and in how many steps.
+        seed: Of the scattered starts.
     """
 
     chi2: float
@@ -62,6 +65,7 @@ class FitResult(Result):
     objective: str
     method: str
     steps: int
+    seed: int = 0
 
     @property
     def p_value(self) -> float:
@@ -141,7 +145,7 @@ def fit(
     mu: float = 8.0,
     method: str = "lm",
     max_steps: int | None = None,
-    accuracy: Any = None,
+    accuracy: Accuracy | None = None,
 ) -> FitResult:
     """Minimise chi2 = (y - f)^T C^-1 (y - f) + sum ((parameter - mean) / width)^2.
 
@@ -167,7 +171,7 @@ def fit(
         raise InputError(unknown("method", method, _METHODS))
     if objective not in _OBJECTIVES:
         raise InputError(unknown("objective", objective, _OBJECTIVES))
-    if not 0 < mu < np.inf:
+    if not (isinstance(mu, numbers.Real) and 0 < float(mu) < np.inf):
         raise InputError(f"mu must be positive, not {mu!r}")
     max_steps = MAX_STEPS[method] if max_steps is None else whole_number("max_steps", max_steps, 1)
     likelihood = Likelihood(model, data, start=start, accuracy=accuracy)
@@ -177,7 +181,8 @@ def fit(
         likelihood = replaced(likelihood, objective=objective, mu=float(mu))
     points = starting_points(likelihood, starts, seed)
     minimum, notes = search(likelihood, points, method, max_steps)
-    return _result(likelihood, data, minimum, method, notes).derive(model.derived)
+    result = _result(likelihood, data, minimum, method, notes)
+    return replace(result, seed=int(seed)).derive(model.derived)
 
 
 def refit(result: FitResult, values: Any) -> FitResult:

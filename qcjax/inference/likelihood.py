@@ -122,6 +122,9 @@ class Likelihood(eqx.Module):
             )
             self.batch = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, batch)
 
+    # By identity, so that `jax.jit` accepts a bound method.
+    __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
+
     @property
     def names(self) -> tuple[str, ...]:
         """The free parameters; a per-ensemble one appears as `name[ensemble]`."""

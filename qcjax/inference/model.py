@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -308,7 +309,13 @@ class Model:
 
     def call(self, p: Names, ensemble: Names) -> tuple[Any, dict[str, Any]]:
         """The amplitude (or None) and the named hadrons that the function returns."""
-        returned = self.function(p, ensemble)
+        try:
+            returned = self.function(p, ensemble)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "a model's function must be written with jax.numpy, and cannot branch on the "
+                "values of parameters or of an ensemble; use jnp.where"
+            ) from error
         if isinstance(returned, Mapping):
             amplitude, hadrons = None, returned
         elif isinstance(returned, tuple) and len(returned) == 2:

@@ -114,8 +114,7 @@ class ParameterSpace(eqx.Module):
                 prior = read_prior(_on(parameter.prior, ensemble, name))
                 value = _on(parameter.start, ensemble, name)
                 if value is None:
-                    self._check_shared_start(name, suggested)
-                    value = suggested.get((name, ensemble or self.ensembles[0]), prior.mean)
+                    value = self._suggestion(name, ensemble, suggested, prior.mean)
                 if parameter.fixed and not math.isfinite(value):
                     raise InputError(f"the fixed parameter {label!r} needs a value")
                 lower = max(parameter.limits[0], prior.lower)
@@ -147,13 +146,18 @@ class ParameterSpace(eqx.Module):
                 )
         return vector
 
-    def _check_shared_start(self, name: str, measured: dict[tuple[str, str], float]) -> None:
-        values = {measured.get((name, ensemble)) for ensemble in self.ensembles}
-        if len(values) > 1 and not self.model.parameters[name].per_ensemble:
+    def _suggestion(
+        self, name: str, ensemble: str | None, known: dict[tuple[str, str], float], default: float
+    ) -> float:
+        """The start of a parameter that has none of its own."""
+        keys = [(name, each) for each in (self.ensembles if ensemble is None else [ensemble])]
+        values = {known[key] for key in keys if key in known}
+        if len(values) > 1:
             raise InputError(
                 f"the data give {name!r} a different value on each ensemble; make the parameter "
                 "per-ensemble, or give it one starting value"
             )
+        return values.pop() if values else default
 
     def _check_sources(self, data: Dataset) -> None:
         model, absent = self.model, dict(self.absent)
@@ -203,7 +207,7 @@ class ParameterSpace(eqx.Module):
                 )
             return values if isinstance(values, Array) else np.asarray(values, float)
         for name in values:
-            if name.split("[")[0] in self.fixed:
+            if str(name).split("[")[0] in self.fixed:
                 raise InputError(f"parameter {name!r} is fixed; change its value in the model")
             if name not in self.slots and name not in self.names:
                 raise InputError(unknown("parameter", name, self.names))
@@ -214,8 +218,8 @@ class ParameterSpace(eqx.Module):
                 raise InputError(f"no value is given for the parameter {label!r}")
             if ensemble is not None and np.shape(value) == (len(self.ensembles),):
                 value = value[self.ensembles.index(ensemble)]
-            if np.shape(value) != ():
-                raise InputError(f"parameter {label!r} takes one number, not {np.shape(value)}")
+            if np.shape(value) != () or isinstance(value, str | bytes | complex):
+                raise InputError(f"parameter {label!r} takes one real number, not {value!r}")
             entries.append(self.start[i] if value is None else value)
         traced = any(isinstance(x, jax.core.Tracer) for x in entries)
         return jnp.array(entries, float) if traced else np.array(entries, float)

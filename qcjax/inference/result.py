@@ -128,6 +128,7 @@ class Result(Summarised):
         verdicts: The checks of this result; `ok` says whether all passed.
         warnings: What looks wrong in the data or deserves care.
         notes: Units, sign convention and settings.
+        provenance: For a loaded result: its config, checksums, seed and package versions.
     """
 
     names: tuple[str, ...]
@@ -140,6 +141,7 @@ class Result(Summarised):
     verdicts: tuple[Verdict, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict, metadata={"saved": False})
     likelihood: Likelihood | None = field(default=None, metadata={"saved": False})
 
     @property
@@ -180,8 +182,13 @@ class Result(Summarised):
     def with_model(self, model: Model, *, accuracy: Any = None) -> Self:
         """A loaded result with its model again."""
         start = dict(zip(self.names, self.values, strict=True))
-        likelihood = Likelihood(model, self.data, start=start, accuracy=accuracy)
-        if likelihood.names != self.names or likelihood.space.fixed_values != self.fixed:
+        free = {name.split("[")[0] for name in self.names}
+        same = free == {name for name, p in model.parameters.items() if not p.fixed}
+        likelihood = Likelihood(model, self.data, start=start, accuracy=accuracy) if same else None
+        if not likelihood or (likelihood.names, likelihood.space.fixed_values) != (
+            self.names,
+            self.fixed,
+        ):
             raise InputError(
                 f"the model must have the result's free parameters, {', '.join(self.names)}, in "
                 "that order, and the same fixed values"

@@ -22,6 +22,7 @@ BLOCK = 10
 """Transitions in one call."""
 
 MAX_TREE_DEPTH = 14
+_EXCUSED = 0.6  # of a step to an invalid point: smaller steps would only reach that edge later
 _PRIOR_DRAWS = 5  # the weight of the old metric beside a window's draws
 
 
@@ -146,7 +147,7 @@ def stepper(density: Density, settings: Settings) -> Callable[[Run], Run]:
 
 def _adapt_step(run: Run, block: Transitions, target: float) -> Run:
     """Stochastic approximation, given that the rate of rejection grows as the step squared."""
-    rejected = 1 - block.acceptance.mean()
+    rejected = 1 - np.mean(block.acceptance + _EXCUSED * (block.stopped != 0) / block.steps)
     factor = np.clip(np.sqrt((1 - target) / max(rejected, 1e-6)), 0.2, 2.0)
     if rejected > 0.6 + 0.4 * (1 - target):
         return run._replace(step=run.step / 5, updates=0)
@@ -160,7 +161,7 @@ def _adapt_metric(run: Run) -> Run:
 
     For a Gaussian that is its covariance without statistical noise, so a short window is enough.
     """
-    site, size = joined(run.history[1:]).site, len(run.basis)
+    site, size = jax.tree.map(lambda x: x[:, BLOCK:], joined(run.history).site), len(run.basis)
 
     def covariance(x: np.ndarray) -> np.ndarray:
         x = x - x.mean(axis=0)

@@ -11,15 +11,18 @@ import numpy as np
 from qcjax.errors import NumericalError, Status
 from qcjax.inference.checks import listed
 from qcjax.inference.evaluation import verifier
-from qcjax.inference.fitting import SUPPORT_ONLY, FitResult, level_verdicts
+from qcjax.inference.fitting import SUPPORT_ONLY, FitResult, failures, level_verdicts
 from qcjax.inference.posterior.density import Density, Site
 from qcjax.inference.posterior.diagnostics import MAX_R_HAT, MIN_ESS, Mixing, mixing
 from qcjax.inference.posterior.nuts import Run, Settings, joined
 from qcjax.inference.posterior.result import METHODS, Posterior
 from qcjax.inference.summary import Verdict
 
-CHECKED_DRAWS = 50
+CHECKED_DRAWS = 100
 """The slower checks of the levels run on this many draws, and on each parameter's extremes."""
+
+RARE = 0.03
+"""The fraction of those draws that may fail with no more than a warning."""
 
 MIN_EFFICIENCY = 0.7
 """An approximation passes if its importance weights keep this fraction of its draws effective."""
@@ -117,18 +120,23 @@ def _mixing_verdicts(names: tuple[str, ...], mixed: Mixing) -> list[Verdict]:
     ]
 
 
-def _level_verdicts(fit: FitResult, density: Density, site: Site) -> list[Verdict]:
-    spread = np.linspace(0, len(site.status) - 1, CHECKED_DRAWS).astype(int)
-    chosen = np.unique([*spread, *site.parameters.argmin(axis=0), *site.parameters.argmax(axis=0)])
+def _check_levels(fit: FitResult, density: Density, site: Site) -> tuple[list[Verdict], list[str]]:
+    """Verdicts and warnings from the slower checks on some draws."""
+    spread = np.unique(np.linspace(0, len(site.status) - 1, CHECKED_DRAWS).astype(int))
+    extremes = {*site.parameters.argmin(axis=0), *site.parameters.argmax(axis=0)} - {*spread}
     verify, fine = verifier(density.likelihood), np.zeros(len(fit.data), int)
-    found = [verify(site.parameters[i], site.predicted[i], fine) for i in chosen]
+    found = [verify(site.parameters[i], site.predicted[i], fine) for i in (*spread, *extremes)]
     errors, status = (np.array(part) for part in zip(*found, strict=True))
-    errors = np.where(status == 0, errors, 0.0)
-    levels, numerical = level_verdicts(fit.data, status.max(axis=0), errors.max(axis=0))
-    detail = f"in {len(chosen)} draws that were checked"
-    if not levels.passed:
-        detail = f"not in {np.count_nonzero(status.any(axis=1))} of {detail[3:]}. {levels.detail}"
-    return [Verdict(levels.name, levels.passed, detail), numerical]
+    failed = status.any(axis=1)
+    numerical = level_verdicts(fit.data, fine, errors.max(axis=0))[1]
+    detail, warnings = f"in {np.count_nonzero(~failed)} of {len(failed)} checked draws", []
+    if failed.any():
+        warnings.append(
+            f"{np.count_nonzero(failed)} of {len(failed)} checked draws, extreme ones included, "
+            f"fail the slower checks and are kept. {failures(fit.data.observations, status.max(0))}."
+        )
+    rare = bool(failed[: len(spread)].mean() <= RARE)
+    return [Verdict("levels valid", rare, detail), numerical], warnings
 
 
 def _posterior(
@@ -148,7 +156,8 @@ def _posterior(
     draws = np.clip(site.parameters, space.lower, space.upper)
     values, covariance = draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
     if likelihood.batch is not None:
-        verdicts += _level_verdicts(fit, density, site)
+        checked, remarks = _check_levels(fit, density, site)
+        verdicts, warnings = verdicts + checked, warnings + remarks
     if not fit.converged:
         warnings.append("The fit did not converge, so the draws may cover a minor mode only.")
 
