@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from qcjax.kinematics import Channel
+from qcjax.kinematics import Box, Channel
 from qcjax.kinematics.leaves import Real
 from qcjax.symmetry.harmonics import Terms
 
@@ -73,6 +73,9 @@ class AbstractAmplitude(eqx.Module):
     @abc.abstractmethod
     def form(self, at: Setting, projections: tuple[Projection, ...]) -> Form:
         """M on the slots of all channels in turn. An element has 1 + both degrees powers of p."""
+
+    def check(self, box: Box) -> None:
+        """Raise if the amplitude is known not to suit this box."""
 
     def simplified(self, a: Real) -> Self:
         """The same amplitude, with `Continuum` for each hadron known to have no artefacts."""

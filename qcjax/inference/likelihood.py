@@ -27,6 +27,29 @@ def _theory(space: ParameterSpace, vector: Any) -> Theory:
     return space.theory(space.table(vector))
 
 
+def _kinematics_are_fixed(space: ParameterSpace) -> bool:
+    """Whether the loop ignores the parameters. A table refuses other kinematics in any case."""
+
+    def kinematics(vector: np.ndarray) -> list[Any]:
+        theory = _theory(space, vector)
+        return jax.tree.leaves(
+            (theory.amplitude.channels, theory.L, theory.a, theory.limits.get("floor"))
+        )
+
+    start = kinematics(space.start)
+    others = (space.start * np.nan, 1.1 * space.start + 0.1, 0.9 * space.start - 0.1)
+    return all(all(map(np.array_equal, start, kinematics(other))) for other in others)
+
+
+def _enough_for(data: Dataset) -> Accuracy:
+    """Fewer digits than usual, if the statistical errors are large."""
+    levels = np.array([row.kind == "level" for row in data.observations])
+    if any(row.energy == "shift" for row in data.observations):
+        return Accuracy()
+    digits = 3 + np.log10(np.max(np.abs(data.values[levels]) / data.errors[levels]))
+    return Accuracy(digits=max(6, int(np.ceil(digits)))) if digits <= 7 else Accuracy()
+
+
 def theory_at(space: ParameterSpace, vector: np.ndarray) -> Theory:
     """The model on every ensemble as NumPy arrays, with its scales and masses checked."""
     theory = jax.tree.map(np.asarray, _theory(space, vector))
@@ -83,7 +106,8 @@ class Likelihood(eqx.Module):
         model: The model.
         data: The data.
         start: Parameter values that replace the model's starting values.
-        accuracy: Numerical settings of the quantization condition.
+        accuracy: Numerical settings of the quantization condition. Where masses or alphas are
+            free, the default aims three digits below the least relative error of a level.
     """
 
     space: ParameterSpace
@@ -112,13 +136,16 @@ class Likelihood(eqx.Module):
         self.log_norm = np.asarray(-(log_det + len(data) * np.log(2 * np.pi)) / 2)
         self.objective, self.mu, self.batch = "spectrum", 0.0, None
         if len(self.rows.levels):
+            fixed = _kinematics_are_fixed(space)
             batch = LevelBatch.plan(
                 theory.amplitude,
                 theory.L,
                 theory.a,
                 level_rows(data, self.rows.levels),
                 np.asarray(_lab_energies(self.rows, theory, data.values)),
-                accuracy=accuracy or Accuracy(),
+                accuracy=accuracy or (Accuracy() if fixed else _enough_for(data)),
+                floor=theory.limits.get("floor"),
+                fixed=fixed,
             )
             self.batch = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, batch)
 

@@ -23,6 +23,7 @@ from qcjax.inference.model import Model, Theory, random_generator
 from qcjax.inference.parameters import ParameterSpace
 from qcjax.inference.rows import Rows, level_rows
 from qcjax.inference.summary import Summarised, Summary, Table, Verdict, json_number
+from qcjax.spectrum import Accuracy
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -116,6 +117,7 @@ def _prediction(
         wanted = level_rows(data, rows.levels)
         free, index = FreeStates(theory.amplitude, wanted, 1), [row[3] for row in wanted]
         rough[rows.levels] = _rough_levels(rows, free, theory, np.array(index))
+    accuracy = accuracy or Accuracy()
     likelihood = Likelihood(model, data.with_values(rough), start=space.start, accuracy=accuracy)
     likelihood = replaced(likelihood, space=space)
     values, status = prediction(likelihood, space.start, rough)

@@ -139,7 +139,7 @@ def extent(
 def lattice_states(
     frame: Frame, irrep: str | None, identical: bool, axes: tuple[float, float]
 ) -> orbits.States:
-    """The irrep's free states inside an ellipsoid about half the frame."""
+    """The irrep's free states inside an ellipsoid about half the frame, from there outwards."""
     d = np.array(frame)
     axis = d / max(np.linalg.norm(d), 1)
     half = np.sqrt(axes[0] ** 2 * (1 - axis**2) + axes[1] ** 2 * axis**2)
@@ -147,7 +147,8 @@ def lattice_states(
     points = np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1).reshape(-1, 3)
     along = ((points - d / 2) @ axis) ** 2
     across = ((points - d / 2) ** 2).sum(axis=1) - along
-    points = points[across / axes[0] ** 2 + along / axes[1] ** 2 <= 1]
+    order = np.argsort(across + along, kind="stable")
+    points = points[order][(across / axes[0] ** 2 + along / axes[1] ** 2 <= 1)[order]]
     return orbits.states(
         points, np.ones(len(points)), frame, irrep, exchange=d if identical else None
     )

@@ -42,6 +42,7 @@ class Loop(NamedTuple):
     vectors: Array  # [n, states]
     weights: Array  # [states] the window, normalised; zero outside
     denominators: Array  # [states] D, negative for the free states below the energy
+    gaps: Array  # [states] D outside the window too; infinite for what is no state
     integral: Array  # [n, n]
     density: Array  # [n, n] the imaginary part of B is sqrt(pole) density
     pole: Array  # q^2 = -min D
@@ -87,6 +88,7 @@ def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loo
         # Beyond a turnover D comes down again; those points are no states of the theory.
         inside &= usable & (D.distance_squared(points, centre) < radius**2)
     window = Window.at(above + grid.shrink * (end - above), pole, grid.design.eta)
+    gaps = jnp.where(inside, denominators, jnp.inf)
     inside &= window.contains(denominators + pole)
 
     weights, on_pole = window.weights(grid.radial)
@@ -114,6 +116,7 @@ def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loo
         vectors=_basis(D.boosted(points, w), grid.point_rows, grid),
         weights=window(denominators + window.pole, inside, 1 / (2 * jnp.pi**2 * D.gamma)),
         denominators=jnp.where(inside, denominators, FAR),
+        gaps=gaps,
         integral=integral,
         density=density,
         pole=pole,

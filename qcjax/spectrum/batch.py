@@ -8,17 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 
 from qcjax.amplitude.base import AbstractAmplitude
-from qcjax.errors import Status
 from qcjax.kinematics import Frame
-from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy, first_failure
+from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy
 from qcjax.spectrum import geometry as geometries
 from qcjax.spectrum.condition import Problem
 from qcjax.spectrum.free import check_count
 from qcjax.spectrum.geometry import Geometry
 from qcjax.spectrum.solutions import SCAN, make_problem, one_level
+from qcjax.spectrum.tables import tabulate
 
 
 class LevelBatch(eqx.Module):
@@ -45,30 +44,27 @@ class LevelBatch(eqx.Module):
         energies: np.ndarray,
         *,
         accuracy: Accuracy = DEFAULT_ACCURACY,
+        floor: np.ndarray | None = None,
+        fixed: bool = False,
     ) -> "LevelBatch":
-        """Lay out rows of (system, frame, irrep, index), for about these masses and energies."""
+        """Lay out rows of (system, frame, irrep, index), for about these masses and energies.
+
+        If the hadrons, L, a and the floor are `fixed`, the loop is tabulated where that is accurate.
+        """
         sectors = list(dict.fromkeys((frame, irrep) for _, frame, irrep, _ in rows))
         plan = geometries.layout(amplitudes.channels, amplitudes.terms, sectors, accuracy)
         members: dict[tuple[int, Frame, str], list[int]] = {}
         for i, row in enumerate(rows):
             members.setdefault(row[:3], []).append(i)
-        spans = {}
+        spans = []
         for (system, frame, irrep), at in members.items():
-            channels = jax.tree.map(lambda leaf, i=system: leaf[i], amplitudes.channels)
+            own = jax.tree.map(lambda leaf, i=system: leaf[i], (amplitudes.channels, L, floor))
             count = check_count(1 + max(rows[i][3] for i in at))
-            spans[system, frame, irrep] = geometries.span(
-                channels,
-                L[system],
-                frame,
-                irrep,
-                plan,
-                accuracy,
-                count=count,
-                energies=energies[at],
-            )
-        near = geometries.near_states(plan, list(spans.values()))
+            room = {"count": count, "floor": own[2], "energies": energies[at]}
+            spans.append(geometries.span(own[0], own[1], frame, irrep, plan, accuracy, **room))
+        near = geometries.near_states(plan, spans, spare=False)
         axes = {
-            sector: np.max([span.axes for span in spans.values() if span[:2] == sector], axis=0)
+            sector: np.max([span.axes for span in spans if span[:2] == sector], axis=0)
             for sector in sectors
         }
 
@@ -77,10 +73,18 @@ class LevelBatch(eqx.Module):
                 sector: geometries.geometry(plan, *sector, tuple(map(tuple, widest)), near, second)
                 for sector, widest in axes.items()
             }
-            return geometries.stack([built[row[1:3]] for row in rows])
+            return geometries.stack([built[span[:2]] for span in spans])
 
+        both = (stacked(False), stacked(True))
+        if fixed:
+            at = [key[0] for key in members]
+            own = jax.tree.map(lambda leaf: leaf[at], (amplitudes.channels, L, a, floor))
+            both = tabulate(*own, np.array([span.reach for span in spans]), both, accuracy) or both
+        position = {key: i for i, key in enumerate(members)}
+        taken = [position[row[:3]] for row in rows]
+        first, second = (geometries.take(each, taken) for each in both)
         system, index = (np.array([row[i] for row in rows]) for i in (0, 3))
-        return cls(system, index, stacked(False), stacked(True), np.array(0.0), accuracy.tolerance)
+        return cls(system, index, first, second, np.array(0.0), accuracy.tolerance)
 
     def _map(
         self, function: Callable[..., Any], systems: Any, geometry: Geometry, *each: Any
@@ -112,15 +116,6 @@ class LevelBatch(eqx.Module):
         scan = np.array(float(SCAN))
         return LevelBatch(self.system, self.index, self.second, self.second, scan, self.tolerance)
 
-    def verify(
-        self, amplitudes: AbstractAmplitude, L: Array, a: Array, energy: Array, floor: Any = None
-    ) -> tuple[Array, Array]:
-        """The numerical error of levels that `solve` found, and their status after a scan."""
-        again, status = stop_gradient(self.checking().solve(amplitudes, L, a, energy, floor))
-        error = jnp.abs(again - stop_gradient(energy))
-        accurate = self.tolerance is None or error <= self.tolerance * energy
-        return error, first_failure((status == Status.OK, status), (accurate, Status.INACCURATE))
-
     def distance(
         self, amplitudes: AbstractAmplitude, L: Array, a: Array, energy: Array, floor: Any = None
     ) -> Array:
@@ -142,8 +137,3 @@ class LevelBatch(eqx.Module):
             return problem(energy / problem.unit)[0].reduced()
 
         return self._map(one, (amplitudes, L, a, None), self.geometry, energy)
-
-    @property
-    def present(self) -> np.ndarray:
-        """`[rows, n]` 1 for the rows of `condition` that are not padding."""
-        return np.concatenate([each.present for each in self.geometry.projections], axis=1)

@@ -29,7 +29,8 @@ from qcjax.kinematics import Channel
 from qcjax.loop.accuracy import first_failure
 from qcjax.loop.grid import FLOOR_DEPTH
 from qcjax.loop.kernel import FAR, Loop, input_status, loop
-from qcjax.spectrum.geometry import Geometry
+from qcjax.loop.table import Table, tabulated
+from qcjax.spectrum.geometry import Geometry, Near
 
 
 class Poles(NamedTuple):
@@ -118,7 +119,8 @@ class Problem(NamedTuple):
 
     def _loops(self, energy: Array) -> list[Loop]:
         pairs = zip(self.amplitude.channels, self.geometry.grids, strict=True)
-        return [loop(energy, channel, self.L, self.a, grid) for channel, grid in pairs]
+        evaluate: Any = tabulated if isinstance(self.geometry.grids[0], Table) else loop
+        return [evaluate(energy, channel, self.L, self.a, grid) for channel, grid in pairs]
 
     def _form(self, energy: Array) -> Form:
         cm_energy = self.unit * jnp.sqrt(energy**2 - (self.frame**2).sum())
@@ -194,18 +196,22 @@ def default_floor(channels: Sequence[Channel]) -> Array:
     """The E* from which levels are counted unless the caller says."""
     lowest, depth = lowest_threshold(channels), lightest_mass(channels[:1])
     for pair in channels[1:]:
-        depth = jnp.where(pair.threshold == lowest, lightest_mass([pair]), depth)
+        depth = jnp.where(pair.threshold <= lowest * (1 + 1e-14), lightest_mass([pair]), depth)
     return lowest - FLOOR_DEPTH * depth
 
 
-def _nearest(loops: Sequence[Loop], count: int) -> Array:
-    """`[count, states]` masks of the free states of all channels that are nearest to the energy."""
-    distance = stop_gradient(jnp.abs(jnp.concatenate([each.denominators for each in loops])))
+def _nearest(loops: Sequence[Loop], near: Near) -> Array:
+    """`[count, candidates]` masks of the states of all channels that are nearest to the energy."""
+    candidates = jnp.concatenate([each.denominators[: near.among] for each in loops])
+    distance = stop_gradient(jnp.abs(candidates))
+    size = len(distance)
+    if near.count > 1 and size <= 32:
+        earlier = np.tri(size, k=-1, dtype=bool)
+        nearer = jnp.where(earlier, distance <= distance[:, None], distance < distance[:, None])
+        return nearer.sum(axis=1) == np.arange(min(near.count, size))[:, None]
     picks = []
-    for _ in range(min(count, len(distance))):
-        picks.append(
-            np.arange(len(distance), dtype=np.int32) == jax.lax.argmin(distance, 0, np.int32)
-        )
+    for _ in range(min(near.count, size)):
+        picks.append(np.arange(size, dtype=np.int32) == jax.lax.argmin(distance, 0, np.int32))
         distance = jnp.where(picks[-1], jnp.inf, distance)
     return jnp.stack(picks)
 
@@ -214,17 +220,23 @@ def _separate(loops: Sequence[Loop], near: Array, geometry: Geometry) -> Poles:
     """Take the `near` states out of the sums."""
     smooth, vectors, natural, others, gaps, start = [], [], [], [], [], 0
     for each, grid, projection in zip(loops, geometry.grids, geometry.projections, strict=True):
-        n, own = sum(projection.copies), near[:, start : start + len(each.weights)]
-        start += len(each.weights)
-        far = ~own.any(axis=0)
-        weight = jnp.where(own, each.weights, 0.0).sum(axis=1)
-        root = jnp.sqrt(jnp.maximum(weight, 1e-200))
-        vectors.append(jnp.where(own, each.vectors[:n, None], 0.0).sum(axis=2) * root)
-        gaps.append(jnp.where(own, each.denominators, 0.0).sum(axis=1))
+        n, states = sum(projection.copies), len(each.weights)
+        candidates = min(states, geometry.near.among or states)
+        own = near[:, start : start + candidates]
+        start += candidates
+        far = jnp.pad(~own.any(axis=0), (0, states - candidates), constant_values=True)
+        rows = (each.denominators[None], each.weights[None], each.vectors[:n])
+        table = jnp.concatenate([row[:, :candidates] for row in rows])
+        picked = jnp.where(own, table[:, None], 0.0).sum(axis=2)
+        gaps.append(picked[0])
+        vectors.append(picked[2:] * jnp.sqrt(jnp.maximum(picked[1], 1e-200)))
         others.append(jnp.where(far, each.denominators, FAR))
         smooth.append(each.matrix(far)[:n, :n])
         natural.append((1 + jnp.abs(each.pole)) ** (grid.degrees[:n] + 0.5))
-    rough = [(each.status == Status.OK) | (each.pole < 0) for each in loops]
+    rough = [
+        (each.status == Status.OK) | ((each.status >= Status.ABOVE_RANGE) & (each.pole < 0))
+        for each in loops
+    ]
     return Poles(
         smooth=smooth[0] if len(loops) == 1 else block_diag(*smooth),
         vectors=jnp.concatenate(vectors),

@@ -23,12 +23,19 @@ MAX_SLOTS = 300
 """The limit on the size of the condition in one irrep."""
 
 
+class Near(NamedTuple):
+    """The free states that are kept out of the sum."""
+
+    count: int
+    among: int | None  # so many of each channel's first states; None for all
+
+
 class Geometry(eqx.Module):
     """A frame and an irrep, for each channel."""
 
-    grids: tuple[Grid, ...]
+    grids: tuple[Any, ...]  # a Grid for each channel, or a Table for each
     projections: tuple[Projection, ...]
-    near: int = eqx.field(static=True)  # how many free states are kept out of the sum
+    near: Near = eqx.field(static=True)
 
 
 class Span(NamedTuple):
@@ -38,7 +45,7 @@ class Span(NamedTuple):
     irrep: str
     axes: tuple[tuple[float, float], ...]  # of each channel's points
     reach: tuple[float, ...]  # the highest q^2 in each channel
-    degeneracy: int  # the most free states that can coincide
+    near: Near
 
 
 class Layout(NamedTuple):
@@ -94,13 +101,14 @@ def span(
     accuracy: Accuracy,
     *,
     count: int = 0,
+    floor: Real | None = None,
     energies: Real = None,
 ) -> Span:
-    """Room for the lowest `count` levels of any amplitude, and for these lab `energies`."""
+    """Room for `count` levels of any amplitude above the `floor`, and for these lab `energies`."""
     masses = [(channel.first.mass, channel.second.mass) for channel in channels]
     # Interactions of rank n move a level past at most n free ones.
     rank = sum(_copies(term, frame, irrep) for terms in plan.terms for term in terms)
-    states = count + rank if count else 0
+    states = count + rank + states_below(channels, L, frame, irrep, floor) if count else 0
     squares = [
         squared_momenta(low_states(frame, irrep, identical, states or 1), frame)
         for identical in plan.identical
@@ -120,9 +128,9 @@ def span(
                 np.sqrt(m[:, None] ** 2 + s + 0.2).sum(axis=0)
                 for m, s in zip(scaled, squares, strict=True)
             ]
-            floor = scaled.sum(axis=1).min() - grids.FLOOR_DEPTH * scaled.min()
+            low = scaled.sum(axis=1).min() - grids.FLOOR_DEPTH * scaled.min()
             top = np.sort(np.concatenate(free))[states - 1]
-            lab = np.append(lab, np.linspace(np.sqrt(floor**2 + boost), top, 12))
+            lab = np.append(lab, np.linspace(np.sqrt(low**2 + boost), top, 12))
         s = max(lab.max(initial=0) ** 2 - boost, scaled.sum(axis=1).min() ** 2)
         reach = [max((s - (a + b) ** 2) * max(1 - (a - b) ** 2 / s, 0) / 4, 0) for a, b in scaled]
         covered = lab * 2 * np.pi / float(L)
@@ -132,20 +140,36 @@ def span(
         for channel, design, top in zip(channels, plan.designs, reach, strict=True)
     )
     if not count:
+        among = None
         degeneracy = sum(
             _degeneracy_below(frame, irrep, identical, np.ceil(top + 1))
             for identical, top in zip(plan.identical, reach, strict=True)
         )
     else:
-        degeneracy = sum(_degeneracy(each, states) for each in squares)
-    return Span(frame, irrep, axes, tuple(reach), max(degeneracy, 1))
+        # Exchanged momenta have one energy, unless the masses are known to differ.
+        shells = [
+            each if not is_traced(pair) and abs(pair[0] / pair[1] - 1) > 0.02 else np.sort(each, 0)
+            for each, pair in zip(squares, masses, strict=True)
+        ]
+        degeneracy = sum(_degeneracy(each, states) for each in shells)
+        among = max(
+            _as_central(grids.lattice_states(frame, irrep, identical, extent).points, frame, each)
+            for identical, extent, each in zip(plan.identical, axes, squares, strict=True)
+        )
+    return Span(frame, irrep, axes, tuple(reach), Near(max(degeneracy, 1), among))
+
+
+def _as_central(momenta: np.ndarray, frame: Frame, squares: np.ndarray) -> int:
+    """How many `momenta` are as near to half the frame as one of the states in `squares`."""
+    farthest = squares.sum(axis=0).max(initial=0)
+    return int(np.count_nonzero(squared_momenta(momenta, frame).sum(axis=0) <= farthest))
 
 
 def _degeneracy(squares: np.ndarray, states: int) -> int:
     """The size of the largest shell that has one of about the lowest `states` states."""
     if not squares.size:
         return 0
-    shells, sizes = np.unique(np.sort(squares, axis=0), axis=1, return_counts=True)
+    shells, sizes = np.unique(squares, axis=1, return_counts=True)
     total = squares.sum(axis=0)
     return int(sizes[shells.sum(axis=0) <= np.sort(total)[:states][-1]].max())
 
@@ -155,13 +179,16 @@ def _degeneracy_below(frame: Frame, irrep: str, identical: bool, reach: float) -
     radius = np.sqrt(reach)
     axes = (radius, radius + np.linalg.norm(frame))
     momenta = grids.lattice_states(frame, irrep, identical, axes).points
-    return _degeneracy(squared_momenta(momenta, frame), len(momenta))
+    return _degeneracy(np.sort(squared_momenta(momenta, frame), axis=0), len(momenta))
 
 
-def near_states(plan: Layout, spans: Sequence[Span]) -> int:
-    """How many free states to keep out of the sum: a whole shell, and one more if that is cheap."""
-    degeneracy = max(each.degeneracy for each in spans)
-    return degeneracy if plan.size == degeneracy == 1 else degeneracy + 1
+def near_states(plan: Layout, spans: Sequence[Span], *, spare: bool) -> Near:
+    """The largest shell of any span; and a `spare` for two shells that cross, if that is cheap."""
+    count = max(each.near.count for each in spans)
+    count += spare and not plan.size == count == 1
+    among = [each.near.among or 0 for each in spans]
+    # Rounded up, so that more calls share a compiled function.
+    return Near(count, max(8, count, 1 << (max(among) - 1).bit_length()) if max(among) else None)
 
 
 @functools.lru_cache(maxsize=512)
@@ -170,7 +197,7 @@ def geometry(
     frame: Frame,
     irrep: str,
     axes: tuple[tuple[float, float], ...],
-    near: int,
+    near: Near,
     second: bool,
     casual: bool = False,
 ) -> Geometry:
@@ -210,21 +237,33 @@ def stack(geometries: Sequence[Geometry]) -> Geometry:
 
 def stacked_axes(stacked: Geometry) -> Any:
     """The `in_axes` of a stack, whose members share their radial rules."""
+    if not isinstance(stacked.grids[0], Grid):
+        return 0
     axes = jax.tree.map(lambda _: 0, stacked)
     return eqx.tree_at(lambda g: [each.radial for each in g.grids], axes, [None] * len(axes.grids))
 
 
-def states_below(amplitude: Any, box: Any, irrep: str, floor: Real | None) -> int:
+def take(stacked: Geometry, members: Sequence[int]) -> Geometry:
+    """Some members of a stack, in this order."""
+    return jax.tree.map(
+        lambda axis, part: part if axis is None else jax.tree.map(lambda x: x[members], part),
+        stacked_axes(stacked),
+        stacked,
+        is_leaf=lambda axis: axis is None,
+    )
+
+
+def states_below(
+    channels: Sequence[Channel], L: Real, frame: Frame, irrep: str, floor: Real | None
+) -> int:
     """About how many free states lie below a `floor`, as far as that is known while tracing."""
-    channels = getattr(amplitude, "channels", ())
     masses = [(channel.first.mass, channel.second.mass) for channel in channels]
-    if floor is None or not channels or is_traced((masses, box, floor)):
+    if floor is None or is_traced((masses, L, floor)) or floor < min(map(sum, masses)):
         return 0
-    check_states(box.frame, irrep, channels)
-    unit, total = 2 * np.pi / float(box.L), 0
-    top = np.sqrt((float(floor) / unit) ** 2 + sum(n * n for n in box.frame))
+    unit, total = 2 * np.pi / float(L), 0
+    top = np.sqrt((float(floor) / unit) ** 2 + sum(n * n for n in frame))
     for channel, pair in zip(channels, masses, strict=True):
-        squares = squared_momenta(low_states(box.frame, irrep, channel.identical, 64), box.frame)
+        squares = squared_momenta(low_states(frame, irrep, channel.identical, 64), frame)
         free = np.sqrt((np.array(pair, dtype=float)[:, None] / unit) ** 2 + squares).sum(axis=0)
         total += int(np.count_nonzero(free < top))
     return total

@@ -46,15 +46,14 @@ def _probe(problem: Problem, energy: Array, target: Array) -> _Probe:
     wanted = target - context.below
     if bordered.is_scalar:
         value, slope = jax.jvp(Bordered.determinant, (bordered,), (slopes,))
-        value = jnp.where((value == 0) & (slope == slope), -1e-200 * slope, value)
-        negatives, step = _scalar_negatives(bordered, value), -value / slope
-        # On the root the sign of the value is rounding, and XLA may round each use differently.
-        on_root = (
-            (jnp.abs(step) < 1e-14 * energy) & (negatives >= wanted) & (negatives < wanted + 2)
-        )
-        step = jnp.where(on_root | (negatives == wanted + (step < 0)), step, jnp.nan)
         h, c2, t, v2, d = bordered.scalars()
-        forward = slope * (h * t - c2 + h * d - v2 + t * d) < 0
+        step, minors = -value / slope, h * t - c2 + h * d - v2 + t * d
+        # On a root the sign of the value is rounding, so the other two eigenvalues are counted.
+        on_root = jnp.abs(step) < 1e-14 * energy
+        others = jnp.where(minors < 0, 1, 2 * (h + t + d < 0))
+        negatives = jnp.where(on_root, others, _scalar_negatives(bordered, value))
+        step = jnp.where(negatives == wanted + ((step < 0) & ~on_root), step, jnp.nan)
+        forward = slope * minors < 0
     else:
         values, vectors = eigh(balanced(bordered, context))
         rates = (vectors * (balanced(slopes, context) @ vectors)).sum(axis=0)

@@ -43,10 +43,11 @@ def prepare(
             f"`accuracy` must be an Accuracy, such as Accuracy(digits=6): {accuracy!r}"
         )
     require_scalars(box, [(pair.first.mass, pair.second.mass) for pair in amplitude.channels])
+    amplitude.check(box)
     amplitude = amplitude.simplified(box.a)
     plan = geometries.layout(amplitude.channels, amplitude.terms, [(box.frame, irrep)], accuracy)
     span = geometries.span(amplitude.channels, box.L, box.frame, irrep, plan, accuracy, **room)
-    near = geometries.near_states(plan, [span])
+    near = geometries.near_states(plan, [span], spare=True)
     casual = is_casual(room.get("energies"), amplitude, box)
     sector = (plan, box.frame, irrep, span.axes, near)
     build = functools.partial(geometries.geometry, *sector, casual=casual)
@@ -98,8 +99,7 @@ def levels(
         guess = real(guess if isinstance(guess, jax.Array) else jnp.asarray(guess))
         if guess.shape != (count,):
             raise InputError(f"`guess` must hold {count} energies, not shape {guess.shape}")
-    skipped = geometries.states_below(amplitude, box, irrep, floor)
-    amplitude, _, build = prepare(amplitude, box, irrep, accuracy, count=count + skipped)
+    amplitude, _, build = prepare(amplitude, box, irrep, accuracy, count=count, floor=floor)
     inputs = (amplitude, box.L, box.a, floor)
     scan = np.float64(SCAN if guess is None else 0)
     start = np.full(count, np.nan) if guess is None else guess

@@ -1,0 +1,79 @@
+"""Tables in place of grids, for a stack of frames and irreps whose kinematics are fixed."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from qcjax.kinematics import Channel
+from qcjax.loop import table
+from qcjax.loop.accuracy import Accuracy
+from qcjax.loop.grid import FLOOR_DEPTH
+from qcjax.loop.kernel import Loop, loop
+from qcjax.spectrum.geometry import Geometry, Near, stacked_axes
+
+
+def tabulate(
+    channels: tuple[Channel, ...],
+    L: np.ndarray,
+    a: np.ndarray,
+    floor: np.ndarray | None,
+    reach: np.ndarray,
+    both: tuple[Geometry, Geometry],
+    accuracy: Accuracy,
+) -> tuple[Geometry, Geometry] | None:
+    """The first and second geometry as tables, or None if those would lose accuracy.
+
+    They span E* from the floor to where q^2 is `reach`, of shape [members, channels]. The second
+    starts lower, so its nodes differ and the estimate of the error includes the interpolation.
+    """
+    unit = 2 * np.pi / L
+    masses = np.array([(pair.first.mass, pair.second.mass) for pair in channels]) / unit
+    lowest = masses[masses.sum(axis=1).argmin(axis=0), :, np.arange(len(L))].T
+    low = lowest.sum(axis=0) - FLOOR_DEPTH * lowest.min(axis=0) if floor is None else floor / unit
+    high = np.sqrt(masses**2 + reach.T[:, None]).sum(axis=1).min(axis=0)
+    if np.any(low >= high):
+        return None
+
+    limits = [np.stack([low - more * (high - low), high], axis=1) for more in (1e-3, 0.01)]
+    cm = [each.mean(axis=1)[:, None] + np.diff(each) / 2 * table.NODES for each in limits]
+    lab = [np.sqrt(each**2 + (both[0].grids[0].frame ** 2).sum(axis=1)[:, None]) for each in cm]
+    sampled = [
+        jax.device_get(_sample(e, channels, L, a, g)) for e, g in zip(lab, both, strict=True)
+    ]
+    if any(each.status.any() for loops in sampled for each in loops):
+        return None
+
+    tables: tuple[list[table.Table], ...] = ([], [])
+    for c, (channel, grid) in enumerate(zip(channels, both[0].grids, strict=True)):
+        states = max(
+            both[0].near.count, *(table.explicit_states(loops[c]).max() for loops in sampled)
+        )
+        digits = accuracy.digits or (10 if channel.is_continuum else 8)
+        for i in (0, 1):
+            coefficients, error = table.fit(sampled[i][c], lab[i] / cm[i], grid.degrees, states)
+            if i == 0 and not np.all(error < 10 ** (1 - digits)):
+                return None
+            stamp = table.stamp(channel, L, a)
+            tables[i].append(table.Table(grid.frame, grid.degrees, limits[i], stamp, coefficients))
+    near = Near(both[0].near.count, None)
+    first, second = (Geometry(tuple(each), both[0].projections, near) for each in tables)
+    return first, second
+
+
+@jax.jit
+def _sample(
+    energies: Array, channels: tuple[Channel, ...], L: Array, a: Array, geometry: Geometry
+) -> list[Loop]:
+    def member(
+        energies: Array, channels: tuple[Channel, ...], L: Array, a: Array, geometry: Geometry
+    ) -> list[Loop]:
+        return [
+            jax.vmap(loop, (0, None, None, None, None))(energies, channel, L, a, grid)._replace(
+                denominators=None, density=None
+            )
+            for channel, grid in zip(channels, geometry.grids, strict=True)
+        ]
+
+    return jax.vmap(member, (0, 0, 0, 0, stacked_axes(geometry)))(
+        energies, channels, L, a, geometry
+    )
