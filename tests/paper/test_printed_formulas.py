@@ -1,4 +1,4 @@
-"""The paper's own cutoff and kernel against the default, and each misprint that the manual lists."""
+"""The cutoff and kernel as printed against the default, and the misprints that the manual lists."""
 
 import jax
 import numpy as np
