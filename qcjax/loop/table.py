@@ -33,7 +33,7 @@ class Table(eqx.Module):
     degrees: Any  # [n] power of k in each basis function
     limits: Any  # [2] of E*
     stamp: Any  # the masses, alphas, L and a that it holds for
-    coefficients: Any  # [1 + n n + (1 + n) states, nodes] of q^2, the remainder, D, the functions
+    coefficients: Any  # [nodes, 1 + n n + (1 + n) states] of q^2, the remainder, D, the functions
 
 
 def stamp(channel: Channel, L: Any, a: Any) -> list[Any]:
@@ -88,7 +88,7 @@ def fit(loops: Loop, gamma: np.ndarray, degrees: np.ndarray, states: int) -> tup
     size = np.sqrt((1 + np.abs(loops.pole).max(axis=1, keepdims=True)) ** (degrees + 0.5))
     tail = np.abs(np.moveaxis(remainder, 1, 3) @ _TO_TAIL).max(axis=3)
     error = (tail / (size[:, :, None] * size[:, None])).max(axis=(1, 2))
-    return values.swapaxes(1, 2) @ _TO_COEFFICIENTS, error
+    return _TO_COEFFICIENTS.T @ values, error
 
 
 def tabulated(energy: Array, channel: Channel, L: Array, a: Array, table: Table) -> Loop:
@@ -100,7 +100,7 @@ def tabulated(energy: Array, channel: Channel, L: Array, a: Array, table: Table)
 def _evaluate(energy: Array, given: Sequence[Array], table: Table) -> Loop:
     low, high = jnp.unstack(table.limits)
     x = (2 * jnp.sqrt(energy**2 - (table.frame**2).sum()) - (low + high)) / (high - low)
-    values = table.coefficients @ _polynomials(x, jnp)
+    values = _polynomials(x, jnp) @ table.coefficients
     n = len(table.degrees)
     states = (len(values) - 1 - n * n) // (1 + n)
     pole, remainder, gaps, vectors = jnp.split(values, np.cumsum([1, n * n, states]))

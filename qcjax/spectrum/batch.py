@@ -49,7 +49,7 @@ class LevelBatch(eqx.Module):
     ) -> "LevelBatch":
         """Lay out rows of (system, frame, irrep, index), for about these masses and energies.
 
-        If the hadrons, L, a and the floor are `fixed`, the loop is tabulated where that is accurate.
+        If the hadrons, L, a and the floor are `fixed`, the loop is tabulated if that is accurate.
         """
         sectors = list(dict.fromkeys((frame, irrep) for _, frame, irrep, _ in rows))
         plan = geometries.layout(amplitudes.channels, amplitudes.terms, sectors, accuracy)
