@@ -9,12 +9,12 @@ from qcjax.inference import Result
 from qcjax.report import plot
 from qcjax.report.fitted import fit_of
 from qcjax.report.plot.artefacts import moving_hadrons
-from qcjax.report.plot.measured import best_theory
+from qcjax.report.plot.measured import best_theory, continuum_masses
 from qcjax.report.plot.style import NothingToPlot, detached
 
 _POINTS = (
     "Each level is drawn along its Lüscher curve over one standard error, with the hadrons and any "
-    "other waves as fitted. Bands hold 68%; thin lines are the model on each ensemble."
+    "other waves as fitted. Bands hold 68%. Thin lines, if any, are the model on each ensemble."
 )
 _CAPTIONS = {
     "p_cot_delta": f"The partial wave against the squared momentum. {_POINTS}",
@@ -58,7 +58,10 @@ def _candidates(result: Result) -> Iterator[tuple[str, str, Callable[[Any], Any]
                 yield function.__name__, f"_l{l}", partial(function, l=l)
     yield "poles", "", plot.poles
     if result.likelihood is not None:
-        yield "continuum", "", plot.continuum
+        # Without a limit, the ensembles may as well differ in their quark masses.
+        has_limit = continuum_masses(result) is not None
+        if has_limit:
+            yield "continuum", "", plot.continuum
         hadrons = moving_hadrons(result)
         for i, hadron in enumerate(hadrons, 1):
             suffix = f"_{i}" * (len(hadrons) > 1)
@@ -66,7 +69,8 @@ def _candidates(result: Result) -> Iterator[tuple[str, str, Callable[[Any], Any]
         yield "spectrum", "", plot.spectrum
         yield "shifts", "", partial(plot.spectrum, shift=True)
         yield "levels_L", "", plot.levels
-        yield "levels_a", "", partial(plot.levels, against="a", shift=True)
+        if has_limit:
+            yield "levels_a", "", partial(plot.levels, against="a", shift=True)
     yield "pulls", "", plot.pulls
     yield "correlation", "", plot.correlation
     yield "data_correlation", "", partial(plot.correlation, data=True)

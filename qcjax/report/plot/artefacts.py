@@ -73,7 +73,7 @@ def dispersion(
     def squared(point: Point) -> Array:
         """Omega^2 at fixed momenta in units of 2 pi/L, in the unit of energy of the best fit."""
 
-        def one(hadron: Any, L: Array, a: Array, scale: Array, grid: Array) -> Array:
+        def one(hadron: Any, L: Array, a: Array, scale: Array, grid: Any) -> Array:
             k = 2 * np.pi / L * jnp.sqrt(grid) * _DIRECTIONS.T[:, :, None]
             return hadron.energy_squared(tuple(k), a) * scale**2
 
@@ -82,10 +82,11 @@ def dispersion(
             ensemble = data.ensembles[i].name
             box = point.arguments(ensemble)[1]
             inputs.append((point.hadrons(ensemble)[name], box.L, box.a, box.a_t / theory.a_t[i]))
-        return jax.vmap(one)(*stacked(inputs), grids)
+        hadrons, lengths, spacings, scales = stacked(inputs)
+        return jax.vmap(one)(hadrons, lengths, spacings, scales, grids)
 
     band, ax = result.band(squared), style.prepared(ax)
-    ax.axhline(0, color=GREY, linewidth=0.8, linestyle=(0, (2, 1)), label="continuum")
+    ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--", label="continuum")
     for slot, i in enumerate(systems):
         look, step, at = Look.of(i), (2 * np.pi / theory.L[i]) ** 2, system == i
         k2 = grids[slot] * step
@@ -163,6 +164,9 @@ def continuum(
         raise NothingToPlot(
             "that needs several lattice spacings, and units other than the lattice's"
         )
+    spacings = {fit.data.ensembles[i].a_fm for i in measured}
+    if len(spacings) == 1 and None not in spacings:
+        raise NothingToPlot("the ensembles differ in their masses, but not in their spacing")
     if quantity is None:
         l, coupled = chosen_wave(result, None)
         if len(coupled) > 1:

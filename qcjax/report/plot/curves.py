@@ -29,6 +29,7 @@ from qcjax.spectrum import LevelBatch
 _POINTS = 160  # of a band
 ALONG = np.linspace(-1, 1, 21)
 """Where a level is put on its Lüscher curve, in units of its error."""
+CENTRE = len(ALONG) // 2
 
 
 def chosen_wave(result: Result, l: int | None) -> tuple[int, tuple[int, ...]]:
@@ -77,6 +78,10 @@ def bands(result: Result, l: int) -> Bands:
     p = np.linspace(-np.sqrt(-low), np.sqrt(high), _POINTS)
     p[np.argmin(abs(p))] = 1e-4 * np.sqrt(high)
     p2 = p * abs(p)
+    for c in set(coupled) - {lightest}:  # and likewise above each further threshold
+        start = _momentum_squared(_masses(theory, c).sum(axis=0), masses).mean()
+        if start < high:
+            p2 = np.sort(np.append(p2, start + (high - start) * np.linspace(1e-4, 1, 30) ** 2))
     names = [ensemble.name for ensemble in result.data.ensembles]
     limit = continuum_masses(result)
 
@@ -109,33 +114,43 @@ class LuscherCurves(NamedTuple):
 
 
 @eqx.filter_jit
-def _condition(batch: LevelBatch, theory: Theory, lab: Array, cm: Array, l: int) -> Any:
+def _condition(batch: LevelBatch, theory: Theory, lab: Array, cm: Array) -> Any:
+    def waves(energy: Array, amplitude: Amplitude) -> dict[int, Array]:
+        return {l: p_cot_delta(energy, amplitude, l=l) for l in amplitude.waves}
+
     own = jax.tree.map(lambda leaf: jnp.asarray(leaf)[batch.system], theory.amplitude)
-    wave = jax.vmap(lambda energy, amplitude: p_cot_delta(energy, amplitude, l=l))(cm, own)
-    return batch.condition(theory.amplitude, theory.L, theory.a, lab), wave
+    return batch.condition(theory.amplitude, theory.L, theory.a, lab), jax.vmap(waves)(cm, own)
 
 
 @remembered
-def luscher_curves(result: Result, l: int) -> LuscherCurves:
-    """The curves of a single channel, with the hadrons and any other waves at the best fit.
+def luscher_curves(result: Result) -> dict[int, LuscherCurves]:
+    """The curves of each wave of a single channel, with the hadrons and other waves as fitted.
 
     With H = M - B, a level needs det H = 0, so the wave's own entry must change by -1/(H^-1)_ll.
+    A level in which waves mix goes to the one whose fitted phase it tells best from zero.
     """
     levels, theory = levels_of(result), best_theory(fit_of(result))
-    batch = result.bound_likelihood().batch
+    batch, waves = result.bound_likelihood().batch, sorted(theory.amplitude.waves)
     cm = levels.data + ALONG[:, None] * shift_errors(result)
-    found = [_condition(batch, theory, np.sqrt(e**2 + levels.boost), e, l) for e in cm]
-    h, wave = (np.array(parts) for parts in zip(*found, strict=True))
-    slots = np.repeat(sorted(theory.amplitude.waves), batch.geometry.projections[0].copies)
-    own = (batch.present > 0) & (slots == l)
-    cot_delta = np.full(cm.shape, np.nan)
-    for i in np.flatnonzero(own.sum(axis=1) == 1):
-        others = np.ix_(range(len(ALONG)), ~own[i], ~own[i])
-        with np.errstate(all="ignore"):
-            change = np.linalg.det(h[:, i]) / np.linalg.det(h[:, i][others])
-        unit = 2 * np.pi / theory.L[levels.system[i]]
-        cot_delta[:, i] = wave[:, i] - change * unit ** (2 * l + 1)
+    found = [_condition(batch, theory, np.sqrt(e**2 + levels.boost), e) for e in cm]
+    h, fitted = jax.tree.map(lambda *parts: np.array(parts), *found)
+    slots = np.repeat(waves, batch.geometry.projections[0].copies)
     p2 = _momentum_squared(cm, _masses(theory, 0)[:, levels.system])
-    delta = np.arctan2(abs(p2) ** (l + 0.5), cot_delta)
-    delta = np.where(p2 > 0, np.unwrap(delta, period=np.pi, axis=0), np.nan)
-    return LuscherCurves(cm.T, p2.T, cot_delta.T, delta.T)
+    unit = 2 * np.pi / theory.L[levels.system]
+    solved, significance = [], []
+    for l in waves:
+        own, change = (batch.present > 0) & (slots == l), np.full(cm.shape, np.nan)
+        with np.errstate(all="ignore"):
+            for i in np.flatnonzero(own.sum(axis=1) == 1):
+                others = h[:, i][:, ~own[i]][:, :, ~own[i]]
+                change[:, i] = np.linalg.det(h[:, i]) / np.linalg.det(others)
+            cot_delta, barrier = fitted[l] - change * unit ** (2 * l + 1), abs(p2) ** (l + 0.5)
+            delta = np.unwrap(np.arctan2(barrier, cot_delta), period=np.pi, axis=0)
+            sine = np.sin(np.arctan2(barrier, fitted[l]))[CENTRE]
+            significance.append(np.nan_to_num(sine / np.ptp(delta, axis=0), nan=-1.0))
+        solved.append((cot_delta, np.where(p2 > 0, delta, np.nan)))
+    owner = np.argmax(significance, axis=0)
+    return {
+        l: LuscherCurves(cm.T, p2.T, *(np.where(owner == i, x, np.nan).T for x in solved[i]))
+        for i, l in enumerate(waves)
+    }

@@ -110,7 +110,12 @@ def corner(result: Result, axes: Any = None, *, names: Sequence[str] | None = No
 
     chosen, draws = _chosen(result, names), _distributed(result)
     n, values, errors = len(chosen), result.values, result.errors
-    grid = _grid(axes, (n, n), (1.2 * n + 1.2,) * 2)
+    size = 1.15 * n + 1.3
+    grid = _grid(axes, (n, n), (size, size))
+    if axes is None:  # for so many axes, an automatic layout takes seconds
+        grid[0, 0].figure.set_layout_engine(None)
+        low, high = 1 / size, 1 - 0.3 / size
+        grid[0, 0].figure.subplots_adjust(low, low, high, high, 0.07, 0.07)
     limits = np.array([values - 3.4 * errors, values + 3.4 * errors])
     if draws is not None:
         limits = np.quantile(draws, [0.001, 0.999], axis=0)

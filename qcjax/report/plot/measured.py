@@ -64,7 +64,7 @@ def model_slopes(fit: FitResult) -> np.ndarray:
 
 @eqx.filter_jit
 def _energies(
-    rows: Rows, states: FreeStates, theory: Theory, vectors: Array
+    rows: Rows, states: FreeStates, theory: Theory, vectors: Any
 ) -> tuple[Array, Array, Array, Array]:
     lab = jax.vmap(lambda values: rows.to_lab(theory, values))(vectors)
     free = states.energies(theory.amplitude, theory.L, theory.a)
@@ -160,11 +160,19 @@ def shift_errors(result: Result) -> np.ndarray:
     return levels.error * np.sqrt(np.maximum(1 + change / fit.data.errors[levels.rows] ** 2, 0.0))
 
 
+def threshold_offsets(thresholds: np.ndarray, systems: list[int]) -> tuple[np.ndarray, str]:
+    """What to subtract from E* on each ensemble so that all share one axis, and its symbol."""
+    if np.ptp(thresholds[systems]) < 1e-3 * thresholds[systems].max():
+        return 0 * thresholds, "E^*"
+    return thresholds, r"(E^* - E^*_\mathrm{thr})"
+
+
 def stacked(trees: list[Any]) -> Any:
     """Pytrees of one structure along a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack([jnp.asarray(x, float) for x in leaves]), *trees)
 
 
+@remembered
 def continuum_masses(result: Result) -> dict[str, float] | None:
     """The masses at which the amplitude is taken off the ensembles; None if it cannot be.
 

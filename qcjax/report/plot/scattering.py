@@ -10,15 +10,12 @@ import numpy as np
 from qcjax.inference import Band, Result
 from qcjax.report.fitted import fit_of
 from qcjax.report.plot import style
-from qcjax.report.plot.curves import ALONG, Bands, bands, chosen_wave, luscher_curves
-from qcjax.report.plot.measured import best_theory, levels_of
+from qcjax.report.plot.curves import CENTRE, Bands, bands, chosen_wave, luscher_curves
+from qcjax.report.plot.measured import best_theory, levels_of, threshold_offsets
 from qcjax.report.plot.style import COLOURS, GREY, INK, Look, NothingToPlot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_CENTRE = len(ALONG) // 2
-_VAGUE = np.radians(30)
 
 
 def _curves(result: Result, wave: Bands, systems: list[int]) -> list[tuple[int, str, Any, bool]]:
@@ -52,15 +49,6 @@ def _gaps_at_poles(values: np.ndarray) -> np.ndarray:
     return mask
 
 
-def _informative(result: Result, l: int) -> np.ndarray:
-    """`[levels]` whether a level has a point. Beside other waves, it must constrain this one."""
-    curves, amplitude = luscher_curves(result, l), best_theory(fit_of(result)).amplitude
-    known = np.isfinite(curves.cot_delta[:, _CENTRE])
-    if len(amplitude.waves) == 1:
-        return known
-    return known & ~(np.ptp(np.nan_to_num(curves.delta), axis=1) > 2 * _VAGUE)
-
-
 def _draw_points(
     ax: Axes, result: Result, systems: list[int], shown: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> None:
@@ -69,7 +57,7 @@ def _draw_points(
         if at.any():
             ax.plot(x[at].T, y[at].T, color=look.color, linewidth=0.9, zorder=3)
             name = style.text(result.data.ensembles[system].name)
-            look.points(ax, x[at, _CENTRE], y[at, _CENTRE], label=name)
+            look.points(ax, x[at, CENTRE], y[at, CENTRE], label=name)
 
 
 def p_cot_delta(
@@ -101,10 +89,12 @@ def p_cot_delta(
         inside = (0, 100) if np.isfinite(mask).all() else (15, 85)
         extremes += [*np.nanpercentile(band.value, inside)]
     if len(best_theory(fit_of(result)).amplitude.channels) == 1:
-        curves = luscher_curves(result, l)
-        shown = _informative(result, l) & np.isin(levels_of(result).system, systems)
+        curves = luscher_curves(result)[l]
+        shown = np.isfinite(curves.cot_delta[:, CENTRE]) & np.isin(
+            levels_of(result).system, systems
+        )
         masks = np.array([_gaps_at_poles(values) for values in curves.cot_delta])
-        masks[:, _CENTRE] = 1.0
+        masks[:, CENTRE] = 1.0
         _draw_points(ax, result, systems, shown, curves.p2, curves.cot_delta * masks)
         if shown.any():
             extremes += _range_of_points(curves.cot_delta[shown], min(extremes), max(extremes))
@@ -136,28 +126,32 @@ def _range_of_points(values: np.ndarray, low: float, high: float) -> list[float]
 
 def _against_energy(
     result: Result, ax: Axes, wave: Bands, band: Band, systems: list[int], symbol: str
-) -> None:
-    """The curves of all channels; those of several are told apart by colour."""
-    curves, channels = _curves(result, wave, systems), band.value.shape[-1]
+) -> np.ndarray:
+    """Draw the curves of all channels, and return what is subtracted from E* on each ensemble."""
+    channels = band.value.shape[-1]
+    lowest, label = threshold_offsets(wave.thresholds.min(axis=1), systems)
+    curves = _curves(result, wave, systems)
     for c in range(channels):
-        for i, color, label, filled in curves:
+        for i, color, name, filled in curves:
             above = np.where(wave.energy[i] >= wave.thresholds[i, c], 1.0, np.nan)
             if channels > 1:
                 color = COLOURS[c % len(COLOURS)]
-                label = f"${symbol}_{{{c + 1}}}$" if i == curves[-1][0] else None
+                name = f"${symbol}_{{{c + 1}}}$" if i == curves[-1][0] else None
             own = _scaled(style.part(band, np.s_[i, :, c]), above)
-            _draw(ax, wave.energy[i], own, color, label, filled)
+            _draw(ax, wave.energy[i] - lowest[i], own, color, name, filled)
     drawn = [i for i, *_ in curves]
-    for threshold in wave.thresholds[drawn[-1]]:
+    thresholds, energy = ((x - lowest[:, None])[drawn] for x in (wave.thresholds, wave.energy))
+    for threshold in thresholds[-1]:
         ax.axvline(threshold, color="0.85", linewidth=0.6, zorder=0)
-    low, high = wave.thresholds[drawn].min(), wave.energy[drawn].max()
+    low, high = thresholds.min(), energy.max()
     ax.set_xlim(low - 0.04 * (high - low), high)
-    ax.set_xlabel(style.quantity_label("E^*", 1, result.bound_likelihood().space.model.units))
+    ax.set_xlabel(style.quantity_label(label, 1, result.bound_likelihood().space.model.units))
+    return lowest
 
 
-def _rug(result: Result, ax: Axes, systems: list[int]) -> None:
+def _rug(result: Result, ax: Axes, systems: list[int], offsets: np.ndarray) -> None:
     levels = levels_of(result)
-    at = levels.data[np.isin(levels.system, systems)]
+    at = (levels.data - offsets[levels.system])[np.isin(levels.system, systems)]
     place = ax.get_xaxis_transform()
     ax.plot(at, 0 * at + 0.045, "|", color=INK, markersize=5, transform=place, label="levels")
     low, high = ax.get_ylim()
@@ -178,20 +172,22 @@ def phase_shift(
     l, _ = chosen_wave(result, l)
     systems, wave = style.chosen_ensembles(result.data, ensembles), bands(result, l)
     levels, ax = levels_of(result), style.prepared(ax)
-    _against_energy(result, ax, wave, _scaled(wave.delta, 180 / np.pi), systems, r"\delta")
+    offsets = _against_energy(
+        result, ax, wave, _scaled(wave.delta, 180 / np.pi), systems, r"\delta"
+    )
     single = len(best_theory(fit_of(result)).amplitude.channels) == 1
     if single:
-        curves = luscher_curves(result, l)
-        centre = curves.delta[:, _CENTRE]
+        curves = luscher_curves(result)[l]
+        centre = curves.delta[:, CENTRE]
         model = [
             np.interp(energy, wave.energy[i], wave.delta.value[i, :, 0])
             for energy, i in zip(levels.data, levels.system, strict=True)
         ]
         delta = curves.delta + np.pi * np.round((model - centre) / np.pi)[:, None]
-        shown = _informative(result, l) & np.isfinite(centre)
-        _draw_points(ax, result, systems, shown, curves.energy, np.degrees(delta))
+        energy = curves.energy - offsets[levels.system, None]
+        _draw_points(ax, result, systems, np.isfinite(centre), energy, np.degrees(delta))
     else:
-        _rug(result, ax, systems)
+        _rug(result, ax, systems, offsets)
     ax.set_ylabel((rf"$\delta_{{{l}}}$" if single else rf"$\delta$, $\ell = {l}$") + "  [degrees]")
     style.legend(ax)
     return ax
@@ -214,9 +210,9 @@ def inelasticity(
     if len(coupled) == 2:  # both have the same eta, so the lighter one's is drawn
         band = style.part(band, np.s_[..., [np.argmin(wave.thresholds[0])]])
         wave = wave._replace(thresholds=np.sort(wave.thresholds, axis=1))
-    _against_energy(result, ax, wave, band, systems, r"\eta")
+    offsets = _against_energy(result, ax, wave, band, systems, r"\eta")
     ax.set_ylim(max(ax.get_ylim()[0], 0.0), 1 + 0.04 * (1 - max(ax.get_ylim()[0], 0.0)))
-    _rug(result, ax, systems)
+    _rug(result, ax, systems, offsets)
     ax.set_ylabel(rf"$\eta$, $\ell = {l}$")
     style.legend(ax)
     return ax

@@ -21,6 +21,7 @@ from qcjax.report.plot.measured import (
     levels_of,
     remembered,
     shift_errors,
+    threshold_offsets,
 )
 from qcjax.report.plot.style import GREY, INK, Look, NothingToPlot
 
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 Sector = tuple[tuple[int, int, int], str]
 
+_SHIFT = r"(E^* - E^*_\mathrm{free})"
+_FREE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": (0, (2, 1))}
 _STEPS = 17  # of a curve against L
 
 
@@ -46,8 +49,7 @@ def _shifted(result: Result, levels: Levels) -> Levels:
     )
 
 
-def _energy_label(result: Result, shift: bool) -> str:
-    symbol = r"(E^* - E^*_\mathrm{free})" if shift else "E^*"
+def _energy_label(result: Result, symbol: str) -> str:
     return style.quantity_label(symbol, 1, result.bound_likelihood().space.model.units)
 
 
@@ -80,11 +82,13 @@ def spectrum(
     columns = {
         key: at & shown for key, at in sectors(result, levels.rows).items() if any(at & shown)
     }
-    ax = style.prepared(ax, (float(np.clip(2.5 + 0.9 * len(columns), 5.4, 12)), 3.8))
+    ax = style.prepared(
+        ax, (float(np.clip(2.2 + (0.35 + 0.1 * len(systems)) * len(columns), 5.4, 12)), 3.8)
+    )
     levels = _shifted(result, levels) if shift else levels
     width = 0.86 / len(systems)
     x, half = np.zeros(len(shown)), np.full(len(shown), 0.33 * width)
-    free = []
+    free, indices = [], np.array([result.data.observations[i].level for i in levels.rows])
     for column, members in enumerate(columns.values()):
         for slot, system in enumerate(systems):
             at = np.flatnonzero(members & (levels.system == system))
@@ -93,17 +97,17 @@ def spectrum(
             x[at] = centre
             close = np.diff(levels.data[at]) < levels.error[at][1:] + levels.error[at][:-1]
             if len(at) > 1 and (shift or close.any()):  # side by side, from the lowest up
-                at = at[np.argsort([result.data.observations[i].level for i in levels.rows[at]])]
+                at = at[np.argsort(indices[at])]
                 x[at] += 0.8 * width * ((np.arange(len(at)) + 0.5) / len(at) - 0.5)
                 half[at] = 0.36 * width / len(at)
             if len(at) and not shift:
                 free += [(energy, centre) for energy in np.unique(levels.free[at[0]])]
     if shift:
-        ax.axhline(0, color=GREY, linewidth=0.8, linestyle=(0, (2, 1)), label="free")
+        ax.axhline(0, **_FREE, label="free")
     else:
         y, centres = np.array([pair for pair in free if np.isfinite(pair[0])]).T
         ends = (centres - width / 2, centres + width / 2)
-        ax.hlines(y, *ends, color=GREY, linewidth=0.8, linestyle=(0, (2, 1)), label="free")
+        ax.hlines(y, *ends, **_FREE, label="free")
         model, error = levels.model[shown], levels.model_error[shown]
         drawn = np.isfinite(model + error)
         box = (x[shown][drawn], 2 * error[drawn], 2 * half[shown][drawn], (model - error)[drawn])
@@ -123,7 +127,7 @@ def spectrum(
     extremes = (levels.data - levels.error, levels.data + levels.error, levels.model, nearest)
     ax.set_xlim(-0.5, len(columns) - 0.5)
     ax.set_ylim(_limits(*(values[shown] for values in extremes)))
-    ax.set_ylabel(_energy_label(result, shift))
+    ax.set_ylabel(_energy_label(result, _SHIFT if shift else "E^*"))
     style.legend(ax)
     return ax
 
@@ -190,38 +194,40 @@ def levels(
     if len(systems) < 2 or np.ptp(places[systems]) < 0.02 * places[systems].max():
         raise NothingToPlot(f"these levels are known at only one value of {against}")
     ax = style.prepared(ax)
-    shown = _shifted(result, found) if shift else found
+    thresholds = np.min([pair.threshold for pair in theory.amplitude.channels], axis=0)
+    offsets, symbol = threshold_offsets(thresholds, systems)
+    nearest = found.free[np.arange(len(members)), found.nearest]
+    origin = nearest if shift else offsets[found.system]
+    data, model, nearest = found.data - origin, found.model - origin, nearest - origin
+    error = shift_errors(result) if shift else found.error
     x, low, high = places[found.system], places[systems].min(), places[systems].max()
     margin = 0.12 * (high - low)
-    free = {"color": GREY, "linewidth": 0.8, "linestyle": (0, (2, 1))}
     if shift:
-        ax.axhline(0, **free)  # type: ignore[arg-type]
+        ax.axhline(0, **_FREE)
     if against == "L":
         low, high = max(low - margin, 0.9 * low), high + margin
-        lengths, model, states = volume_curves(fit, low, high)
+        lengths, curves, states = volume_curves(fit, low, high)
         for i in np.flatnonzero(members):
-            subtracted = states[:, i, found.nearest[i]] if shift else 0.0
-            color = Look.of(found.system[i]).color
-            ax.plot(lengths, model[:, i] - subtracted, color=color, linewidth=0.8)
+            y = curves[:, i] - (states[:, i, found.nearest[i]] if shift else origin[i])
+            ax.plot(lengths, y, color=Look.of(found.system[i]).color, linewidth=0.8)
         for system in [] if shift else systems:
-            ax.plot(lengths, states[:, np.argmax(members & (found.system == system))], **free)
+            i = np.argmax(members & (found.system == system))
+            ax.plot(lengths, states[:, i] - origin[i], **_FREE)
         ax.set_xlim(low, high)
     else:
         ends = (x[members] - margin / 3, x[members] + margin / 3)
-        ax.hlines(shown.model[members], *ends, color=INK, linewidth=1.1)
+        ax.hlines(model[members], *ends, color=INK, linewidth=1.1)
         if not shift:
-            ax.hlines(found.free[members, found.nearest[members]], *ends, **free)  # type: ignore[arg-type]
+            ax.hlines(nearest[members], *ends, **_FREE)
         ax.set_xlim(0, high + margin)
-    ax.plot([], [], **free, label="free")  # type: ignore[arg-type]
+    ax.plot([], [], **_FREE, label="free")
     ax.plot([], [], color=INK, linewidth=1.0, label="model")
     for system in systems:
         at, name = members & (found.system == system), result.data.ensembles[system].name
-        Look.of(system).points(ax, x[at], shown.data[at], shown.error[at], label=style.text(name))
-    extremes = [(shown.data + sign * shown.error)[members] for sign in (-1, 1)]
-    nearest = np.zeros(1) if shift else found.free[members, found.nearest[members]]
-    ax.set_ylim(_limits(*extremes, shown.model[members], nearest))
+        Look.of(system).points(ax, x[at], data[at], error[at], label=style.text(name))
+    ax.set_ylim(_limits(*(y[members] for y in (data - error, data + error, model, nearest))))
     ax.set_xlabel(style.quantity_label(*(("L", -1) if against == "L" else ("a^2", -2)), units))
-    ax.set_ylabel(_energy_label(result, shift))
+    ax.set_ylabel(_energy_label(result, _SHIFT if shift else symbol))
     ax.set_title(f"{style.frame_label(frame)} {style.irrep_label(irrep)}", fontsize="medium")
     style.legend(ax)
     return ax
