@@ -1,5 +1,6 @@
 """Infinite-volume amplitudes."""
 
+from qcjax.amplitude.bound_states import bound_state, virtual_state
 from qcjax.amplitude.matrices import Conformal, CustomMatrix, InverseKMatrix, KMatrix
 from qcjax.amplitude.observables import (
     inelasticity,
@@ -9,7 +10,7 @@ from qcjax.amplitude.observables import (
     scattering_amplitude,
 )
 from qcjax.amplitude.partial_waves import Amplitude
-from qcjax.amplitude.poles import Pole, bound_state, pole, virtual_state
+from qcjax.amplitude.poles import Pole, pole
 from qcjax.amplitude.waves import AdlerZero, BreitWigner, CustomWave, EffectiveRange, Polynomial
 
 __all__ = [

@@ -19,89 +19,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qcjax.amplitude.arguments import (
+    as_array,
+    as_choice,
+    as_coefficients,
+    as_number,
+    as_poles,
+    symmetric,
+)
 from qcjax.amplitude.base import Form
 from qcjax.amplitude.chew_mandelstam import smooth_part
 from qcjax.amplitude.waves import Kinematics, Wave, polynomial, ratio_form
 from qcjax.errors import InputError
 from qcjax.kinematics import Channel
-from qcjax.kinematics.leaves import Real, UserFunction, is_traced, real, require
+from qcjax.kinematics.leaves import Real, UserFunction, is_traced, require
 
 PHASE_SPACES = ("momentum", "relativistic", "chew-mandelstam")
 VARIABLES = ("s", "E", "p2")
 
-_ASYMMETRY = 1e-12  # relative to the largest element; more than this is not rounding
 _POLE_SCAN = np.linspace(0, 1, 49)
-
-
-def _array(name: str, value: Any) -> Real:
-    """Nested lists of finite numbers, some of them maybe traced, as one leaf."""
-    try:
-        array = real(jnp.asarray(value) if is_traced(value) else np.asarray(value))
-    except (TypeError, ValueError):
-        raise InputError(f"`{name}` must hold real numbers in rows of equal length") from None
-    require(f"`{name}`", array, lambda _: True, "finite")
-    return array
-
-
-def _number(name: str, value: Any, *, positive: bool = False) -> Real:
-    number = _array(name, value)
-    if number.ndim:
-        raise InputError(f"`{name}` must be a single number")
-    if positive:
-        require(f"`{name}`", number, lambda x: x > 0, "positive")
-    return number
-
-
-def _choice(name: str, value: Any, known: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in known:
-        raise InputError(f"`{name}` must be one of {', '.join(map(repr, known))}, not {value!r}")
-    return value
-
-
-def _symmetric(name: str, matrix: Real) -> Real:
-    """`matrix` if it is symmetric. If not, an error, or NaN where its values are not known."""
-    xp = jnp if isinstance(matrix, jax.Array) else np
-    bad = xp.abs(matrix - matrix.T) > _ASYMMETRY * xp.abs(matrix).max()
-    if not is_traced(bad) and bad.any():
-        i, j = np.argwhere(bad)[0]
-        raise InputError(
-            f"{name} must be symmetric, but element [{i}][{j}] is {matrix[i, j]} "
-            f"and [{j}][{i}] is {matrix[j, i]}"
-        )
-    return (matrix + matrix.T) * xp.where(bad, np.nan, 0.5)
-
-
-def _coefficients(value: Any) -> tuple[Real, ...]:
-    array = _array("coefficients", value)
-    if array.ndim == 1:
-        array = array[:, None, None]
-    if array.ndim != 3 or array.shape[1] != array.shape[2] or not array.shape[1]:
-        raise InputError(
-            "`coefficients` is a list with one square matrix for each power, such as "
-            f"[[[1.0, 0.2], [0.2, 3.0]]], or one number for one channel; not shape {array.shape}"
-        )
-    return tuple(_symmetric(f"coefficients[{k}]", matrix) for k, matrix in enumerate(array))
-
-
-def _poles(masses: Any, couplings: Any, size: int | None) -> tuple[Real, Real]:
-    """The masses [poles] and the couplings [channels, poles]; `size` is None if still unknown."""
-    masses, couplings = _array("masses", masses), _array("couplings", couplings)
-    if couplings.ndim == 1:
-        couplings = couplings.reshape((-1, 1) if couplings.size else (0, size or 0))
-    if masses.ndim != 1 or couplings.ndim != 2 or len(couplings) != len(masses):
-        raise InputError(
-            "`masses` lists the poles, and `couplings` has a row for each with one number for each "
-            f"channel, such as [2.7] and [[1.0, 0.5]]; not shapes {masses.shape} and "
-            f"{couplings.shape}"
-        )
-    if size is not None and couplings.shape[1] != size:
-        raise InputError(
-            f"each pole has {couplings.shape[1]} coupling(s), but the matrix is {size} x {size}"
-        )
-    if not couplings.shape[1]:
-        raise InputError("a matrix wave needs `coefficients`, or `masses` and `couplings`")
-    require("`masses`", masses, lambda mass: mass > 0, "positive")
-    return masses, couplings.T
 
 
 def _of_k(smooth: Array, couplings: Array, gaps: Array, scale: Array, unit: Array) -> Form:
@@ -126,11 +62,11 @@ class MatrixWave(Wave):
 
     def _normalise(self, size: int, phase_space: str, subtraction: Real | None) -> None:
         self.channel_count = size
-        self.phase_space = _choice("phase_space", phase_space, PHASE_SPACES)
+        self.phase_space = as_choice("phase_space", phase_space, PHASE_SPACES)
         if subtraction is not None:
             if phase_space != "chew-mandelstam":
                 raise InputError('`subtraction` needs phase_space="chew-mandelstam"')
-            subtraction = _array("subtraction", subtraction)
+            subtraction = as_array("subtraction", subtraction)
             if subtraction.shape not in ((), (size,)):
                 raise InputError("`subtraction` is one energy, or one for each channel")
             require("`subtraction`", subtraction, lambda energy: energy > 0, "positive")
@@ -193,10 +129,10 @@ class _Rational(MatrixWave):
         phase_space: str = "momentum",
         subtraction: Real | None = None,
     ) -> None:
-        self.coefficients = _coefficients(coefficients)
+        self.coefficients = as_coefficients(coefficients)
         size = len(self.coefficients[0]) if self.coefficients else None
-        self.masses, self.couplings = _poles(masses, couplings, size)
-        self.variable = _choice("variable", variable, VARIABLES)
+        self.masses, self.couplings = as_poles(masses, couplings, size)
+        self.variable = as_choice("variable", variable, VARIABLES)
         self._normalise(len(self.couplings), phase_space, subtraction)
 
     def _polynomial(self, at: Kinematics) -> Array:
@@ -242,7 +178,7 @@ class KMatrix(_Rational):
             phase_space=phase_space,
             subtraction=subtraction,
         )
-        self.zero = None if zero is None else _number("zero", zero)
+        self.zero = None if zero is None else as_number("zero", zero)
         if zero is not None and not is_traced((self.masses, self.zero)):
             squares = np.square(self.masses)
             require("each of masses^2", squares, lambda s: s > self.zero, "above `zero`")
@@ -305,13 +241,13 @@ class Conformal(MatrixWave):
         phase_space: str = "momentum",
         subtraction: Real | None = None,
     ) -> None:
-        self.coefficients = _coefficients(coefficients)
+        self.coefficients = as_coefficients(coefficients)
         if not self.coefficients:
             raise InputError("Conformal needs at least one coefficient")
-        self.inelastic = _number("inelastic", inelastic, positive=True)
-        self.alpha, self.left = _number("alpha", alpha, positive=True), _number("left", left)
-        self.mass = None if mass is None else _number("mass", mass, positive=True)
-        self.zero = None if zero is None else _number("zero", zero)
+        self.inelastic = as_number("inelastic", inelastic, positive=True)
+        self.alpha, self.left = as_number("alpha", alpha, positive=True), as_number("left", left)
+        self.mass = None if mass is None else as_number("mass", mass, positive=True)
+        self.zero = None if zero is None else as_number("zero", zero)
         self._normalise(len(self.coefficients[0]), phase_space, subtraction)
         if zero is not None and self.size > 1:
             raise InputError("Conformal has a `zero` for one channel only; KMatrix has it for any")
@@ -376,7 +312,7 @@ class CustomMatrix(MatrixWave):
         if not isinstance(inverse, bool):
             raise InputError(f"`inverse` is True for K^-1 and False for K, not {inverse!r}")
         self.function, self.inverse = UserFunction(function, tuple(parameters)), inverse
-        self.masses, self.couplings = _poles(masses, couplings, int(size))
+        self.masses, self.couplings = as_poles(masses, couplings, int(size))
         self._normalise(int(size), phase_space, subtraction)
 
     def check(self, l: int, channels: tuple[Channel, ...]) -> None:
@@ -399,7 +335,7 @@ class CustomMatrix(MatrixWave):
             )
         if jnp.iscomplexobj(matrix) and not jnp.iscomplexobj(at.energy):
             raise InputError("a custom matrix must be real at real energies")
-        return _symmetric("a custom matrix", matrix + 0 * at.energy)
+        return symmetric("a custom matrix", matrix + 0 * at.energy)
 
     def _scaled_inverse(self, at: Kinematics, scale: Array, unit: Array) -> Form:
         build = _of_inverse if self.inverse else _of_k

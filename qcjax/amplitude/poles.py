@@ -1,7 +1,7 @@
-"""Poles of the infinite-volume amplitude: bound states, virtual states and resonances.
+"""Poles of the infinite-volume amplitude on any Riemann sheet, with their couplings.
 
-Each search runs in z = sqrt(E* - threshold), in which the amplitude has no branch point there.
-Nothing in a search is differentiated; the root gets its derivatives implicitly.
+The search runs in z = sqrt(E* - threshold), in which the amplitude has no branch point there.
+Nothing in it is differentiated; the root gets its derivatives implicitly.
 """
 
 from collections.abc import Callable
@@ -14,19 +14,17 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from qcjax.amplitude import unitarity
+from qcjax.amplitude.arguments import as_number
 from qcjax.amplitude.matrices import CustomMatrix
 from qcjax.amplitude.partial_waves import Amplitude
 from qcjax.amplitude.unitarity import PartialWave
 from qcjax.amplitude.waves import CustomWave
 from qcjax.errors import InputError, NumericalError, Status
-from qcjax.kinematics.leaves import Real, is_traced, real, require
-from qcjax.loop.accuracy import Checked, first_failure
-from qcjax.loop.grid import FLOOR_DEPTH
+from qcjax.kinematics.leaves import Real, is_traced, require
+from qcjax.loop.accuracy import first_failure
 
-_SCAN = np.linspace(0, 1, 129)
-_BISECTIONS = 56
 _MAX_STEPS = 80
-_TOLERANCE = 1e-11  # on z, in units of the square root of the lightest mass
+TOLERANCE = 1e-11  # on z, in units of the square root of the lightest mass
 _NUMERALS = {1: {"II": "-"}, 2: {"II": "-+", "III": "--", "IV": "+-"}}
 
 
@@ -55,165 +53,6 @@ class Pole(NamedTuple):
     def width(self) -> Array:
         """-2 Im E*."""
         return -2 * self.energy.imag
-
-
-def bound_state(
-    amplitude: Amplitude,
-    *,
-    l: int | None = None,
-    a: Real | None = None,
-    index: int = 0,
-    floor: Real | None = None,
-    checked: bool = False,
-) -> Any:
-    """E* of a pole on the physical sheet below the lowest threshold: det[M - i p^(2l+1)] = 0.
-
-    It needs no guess, and its derivatives of any order are exact. Where there is none, or where
-    its residue or that of a shallower pole has the sign of a ghost, this raises `NumericalError`;
-    under `jit`, `vmap` or `grad` it gives NaN. For its couplings, hand the energy to `pole`.
-
-    Args:
-        amplitude: The amplitude.
-        l: The partial wave; it may be left out if there is only one.
-        a: The spacing, for the lattice phase space rho_a. Without it, that of the continuum.
-        index: 0 is the state next to threshold, 1 the one below that, and so on.
-        floor: The lowest E* to search; by default 0.7 min(m1, m2) below threshold.
-        checked: Return `Checked(value, error, status)` and raise nothing.
-    """
-    return _real_pole(False, amplitude, l, a, index, floor, checked)
-
-
-def virtual_state(
-    amplitude: Amplitude,
-    *,
-    l: int | None = None,
-    a: Real | None = None,
-    index: int = 0,
-    floor: Real | None = None,
-    checked: bool = False,
-) -> Any:
-    """E* of a pole below the lowest threshold, on the sheet where that channel has p = -i |p|.
-
-    Its residue may have either sign. Otherwise see `bound_state`.
-    """
-    return _real_pole(True, amplitude, l, a, index, floor, checked)
-
-
-def _positive(name: str, value: Real | None) -> Real | None:
-    if value is not None:
-        value = real(value)
-        if value.ndim:
-            raise InputError(f"`{name}` must be a single number; use jax.vmap for many")
-        require(f"`{name}`", value, lambda x: x > 0, "positive")
-    return value
-
-
-def _raise_unless_found(what: str, status: Array) -> None:
-    if not is_traced(status) and int(status):
-        raise NumericalError(f"{what}: {Status(int(status)).message}")
-
-
-def _real_pole(
-    virtual: bool,
-    amplitude: Amplitude,
-    l: int | None,
-    a: Real | None,
-    index: int,
-    floor: Real | None,
-    checked: bool,
-) -> Any:
-    if isinstance(index, bool) or not isinstance(index, int | np.integer) or index < 0:
-        raise InputError(f"`index` must be a whole number from 0 up, not {index!r}")
-    wave = PartialWave.of(amplitude, l, a)
-    result = _below_threshold(wave, virtual, index, _positive("floor", floor))
-    if checked:
-        return result
-    _raise_unless_found("a virtual state" if virtual else "a bound state", result.status)
-    return result.value
-
-
-def _implicit(matrix: Callable[[Array], Array], root: Array, direction: Array) -> Array:
-    """`root`, where `matrix` is singular, with its derivatives."""
-    return jax.lax.custom_root(
-        lambda z: unitarity.deflate(matrix(z), direction)[0],
-        root,
-        lambda _, z: z,
-        lambda linear, y: y / linear(jnp.ones_like(y)),
-    )
-
-
-def _poison(status: Array) -> Array:
-    """A factor, so that derivatives are NaN as well."""
-    return jnp.where(status == Status.OK, 1.0, jnp.nan)
-
-
-@jax.jit
-def _below_threshold(
-    wave: PartialWave, virtual: Array, index: Array, floor: Array | None
-) -> Checked:
-    threshold = wave.thresholds.min()
-    gaps = wave.thresholds - threshold
-    lowest = gaps == 0
-    if floor is None:
-        depth = FLOOR_DEPTH * jnp.where(lowest, wave.masses, jnp.inf).min()
-        floor = threshold - jnp.minimum(depth, 0.99 * (threshold - wave.lowest_energy))
-    floor = stop_gradient(floor)
-
-    def condition(depth: Array, floor: Array | None) -> tuple[Array, Array]:
-        """A at E* = threshold - depth^2, and the poles of M that it does not count."""
-        energy = threshold - depth**2
-        others = jnp.sqrt(jnp.where(lowest, 1.0, gaps + depth**2))
-        roots = jnp.where(lowest, jnp.where(virtual, -depth, depth), others)
-        form = wave.form(energy, floor)
-        loop = -wave.momenta(energy, roots) * wave.barrier(energy)
-        return unitarity.bordered(form, loop), form.offset
-
-    def count(depth: Array) -> tuple[Array, Array]:
-        matrix, offset = stop_gradient(condition(depth, floor))
-        return unitarity.negatives(matrix) + offset, jnp.isfinite(matrix).all()
-
-    # The count falls by one at each physical bound state on the way down from threshold.
-    depths = stop_gradient(jnp.sqrt(threshold - floor)) * _SCAN
-    counts, finite = jax.vmap(count)(depths)
-    steps = jnp.diff(counts)
-    passed = jnp.cumsum(jnp.abs(steps))
-    cell = jnp.argmax(passed > index)
-    reached = jnp.where(passed[-1] > index, cell + 1, len(_SCAN))
-    before = passed[cell] - jnp.abs(steps[cell])
-
-    def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        beyond = before + jnp.abs(count(middle)[0] - counts[cell]) > index
-        return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
-
-    low, high = jax.lax.fori_loop(0, _BISECTIONS, bisect, (depths[cell], depths[cell + 1]))
-
-    def matrix(depth: Array) -> Array:
-        return condition(depth, None)[0]
-
-    at_root, slope = stop_gradient(jax.jvp(matrix, (low,), (jnp.ones(()),)))
-    direction, simple = unitarity.null_direction(at_root)
-    value, vector = unitarity.deflate(at_root, direction)
-    error = jnp.abs(value / (vector @ slope @ vector)) + (high - low)
-    order = jnp.arange(len(_SCAN))
-    status = first_failure(
-        (wave.is_valid, Status.INVALID_PARAMETERS),
-        (floor > wave.lowest_energy, Status.BELOW_RANGE),
-        (floor < threshold, Status.NO_POLE),
-        (jnp.all(finite | (order > reached)), Status.INVALID_PARAMETERS),
-        (passed[-1] > index, Status.NO_POLE),
-        (virtual | jnp.all((steps <= 0) | (order[1:] > reached)), Status.UNPHYSICAL_POLE),
-        (simple & _couples(direction, wave.size), Status.UNPHYSICAL_POLE),
-        # The count also jumps where a user's function does.
-        (error < 1e3 * _TOLERANCE * jnp.sqrt(wave.unit), Status.NO_POLE),
-    )
-    energy = threshold - _implicit(matrix, low, direction) ** 2
-    return Checked(energy * _poison(status), 2 * high * error, status)
-
-
-def _couples(vector: Array, size: int) -> Array:
-    """Whether a null vector of A reaches any channel; if not, the amplitude has no pole there."""
-    return jnp.abs(vector[:size]).max() > 1e-11 * jnp.abs(vector).max()
 
 
 def pole(
@@ -249,9 +88,10 @@ def pole(
         raise InputError("`guess` must be one real or complex energy, such as 2.7 - 0.1j")
     if not checked and not is_traced(guess):
         require("the real part of `guess`", np.real(guess), lambda x: x > 0, "positive")
-    result = _pole(wave, guess.astype(complex), *_signs(sheet, wave), _positive("radius", radius))
+    radius = None if radius is None else as_number("radius", radius, positive=True)
+    result = _pole(wave, guess.astype(complex), *_signs(sheet, wave), radius)
     if not checked:
-        _raise_unless_found("a pole", result.status)
+        raise_unless_found("a pole", result.status)
     return result
 
 
@@ -335,21 +175,21 @@ def _pole(
     rows = wave.size + jax.eval_shape(wave.form, guess).border.shape[0]
     last: _Newton = stop_gradient(
         jax.lax.while_loop(
-            lambda state: (state.step > _TOLERANCE * scale) & (state.steps < _MAX_STEPS),
+            lambda state: (state.step > TOLERANCE * scale) & (state.steps < _MAX_STEPS),
             newton,
             _Newton(start, jnp.zeros((rows, rows), complex), jnp.array(jnp.inf), jnp.array(0)),
         )
     )
     direction, simple = unitarity.null_direction(last.matrix)
-    z = _implicit(matrix, last.z, direction)
+    z = implicit_root(matrix, last.z, direction)
     energy = threshold + z**2
     status = first_failure(
         (wave.is_valid & jnp.isfinite(guess), Status.INVALID_PARAMETERS),
         (jnp.isfinite(last.matrix).all() | (last.steps > 1), Status.INVALID_PARAMETERS),
         (_is_analytic(wave, guess - 0.1j * radius), Status.UNPHYSICAL_POLE),
-        ((last.step <= _TOLERANCE * scale) & (jnp.abs(energy - guess) <= radius), Status.NO_POLE),
+        ((last.step <= TOLERANCE * scale) & (jnp.abs(energy - guess) <= radius), Status.NO_POLE),
         (energy.real > wave.lowest_energy, Status.BELOW_RANGE),
-        (simple & _couples(direction, wave.size), Status.UNPHYSICAL_POLE),
+        (simple & couples(direction, wave.size), Status.UNPHYSICAL_POLE),
     )
 
     at_root, slope = jax.jvp(matrix, (z,), (jnp.ones_like(z),))
@@ -362,7 +202,33 @@ def _pole(
     # The sign must not flip between nearby parameters, for real or for imaginary couplings.
     lead = couplings[jnp.argmax(jnp.abs(couplings) > 1e-9 * jnp.abs(couplings).max())]
     couplings *= jnp.where(lead.real > lead.imag, 1, -1)
-    poison = _poison(status) * (1 + 0j)
+    valid = poison(status) * (1 + 0j)
     return Pole(
-        energy * poison, couplings * poison, jnp.outer(paper, paper) * strength * poison, status
+        energy * valid, couplings * valid, jnp.outer(paper, paper) * strength * valid, status
     )
+
+
+def implicit_root(matrix: Callable[[Array], Array], root: Array, direction: Array) -> Array:
+    """`root`, where `matrix` is singular, with its derivatives."""
+    return jax.lax.custom_root(
+        lambda z: unitarity.deflate(matrix(z), direction)[0],
+        root,
+        lambda _, z: z,
+        lambda linear, y: y / linear(jnp.ones_like(y)),
+    )
+
+
+def poison(status: Array) -> Array:
+    """A factor, so that derivatives are NaN as well."""
+    return jnp.where(status == Status.OK, 1.0, jnp.nan)
+
+
+def couples(vector: Array, size: int) -> Array:
+    """Whether a null vector of A reaches any channel; if not, the amplitude has no pole there."""
+    return jnp.abs(vector[:size]).max() > 1e-11 * jnp.abs(vector).max()
+
+
+def raise_unless_found(what: str, status: Array) -> None:
+    """Raise for a status that is known and is not OK."""
+    if not is_traced(status) and int(status):
+        raise NumericalError(f"{what}: {Status(int(status)).message}")
