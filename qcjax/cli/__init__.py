@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qcjax.cli.arguments import parser
+from qcjax.cli.interrupts import interruptible
 from qcjax.errors import InputError, NumericalError
 
 __all__ = ["main"]
@@ -26,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         output.reconfigure(errors="backslashreplace")
     try:
         # Whatever a library prints must not get into the one JSON object.
-        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        with interruptible(), warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
             warnings.showwarning = _show_warning
             from qcjax.cli.commands import run
 

@@ -20,7 +20,8 @@ def run(arguments: argparse.Namespace, output: TextIO) -> bool:
         print(f"Wrote {', '.join(map(str, files))}", file=output)
         print(f"Next: qcjax fit {shlex.quote(str(files[0]))}", file=output)
         return True
-    prepare(getattr(arguments, "devices", None))
+    long_run = arguments.command == "sample" or bool(getattr(arguments, "resample", None))
+    prepare(getattr(arguments, "devices", None), long_run=long_run)
     if getattr(arguments, "distributed", False) and not join_job():
         arguments.out, output = None, io.StringIO()
     if getattr(arguments, "out", None) is not None:

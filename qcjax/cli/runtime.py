@@ -30,7 +30,10 @@ def cache_folder() -> Path | None:
 
 
 def _compile_faster() -> None:
-    """jaxlib 0.10 compiles faster with its older emitters. XLA aborts on a flag that it lacks."""
+    """The older emitters of jaxlib 0.10 compile faster, though their code runs more slowly.
+
+    XLA aborts on a flag that it lacks, so no other version gets it.
+    """
     from jaxlib.version import __version__
 
     flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
@@ -39,9 +42,10 @@ def _compile_faster() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
 
 
-def prepare(devices: int | None) -> None:
+def prepare(devices: int | None, *, long_run: bool) -> None:
     """Turn on the compilation cache and set the number of CPU devices, before any computation."""
-    _compile_faster()
+    if not long_run:
+        _compile_faster()
     import jax
 
     if "://" not in os.environ.get("JAX_COMPILATION_CACHE_DIR", ""):

@@ -2,8 +2,10 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -34,7 +36,7 @@ ENERGIES = np.sqrt(0.81 + (1 - 0.2 * 0.81) * SQUARES * (2 * np.pi / 24) ** 2)
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "prepare", lambda devices: None)  # it changes the whole process
+    monkeypatch.setattr(commands, "prepare", lambda *_, **__: None)  # it changes the process
     (tmp_path / "c.toml").write_text(CONFIG)
     rows = (f"{n},{energy:.12f},0.001\n" for n, energy in zip(SQUARES, ENERGIES, strict=True))
     (tmp_path / "energies.csv").write_text("d2,aE,error\n" + "".join(rows))
@@ -121,12 +123,32 @@ def test_a_mistake_gets_a_message(run, line, message):
     assert message in run(line, 2)
 
 
-def test_ctrl_c_gets_one_line(run, monkeypatch):
+class InterruptedInAFinaliser:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+
+@pytest.mark.parametrize("fate", ["raised", "dropped", "converted"])
+def test_ctrl_c_gets_one_line(run, monkeypatch, fate):
     def interrupt(*_, **__):
-        raise KeyboardInterrupt
+        if fate == "dropped":
+            InterruptedInAFinaliser()
+            for _ in range(500):
+                time.sleep(0.01)
+            pytest.fail("the command went on")
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            if fate == "converted":
+                raise ImportError from None
+            raise
 
     monkeypatch.setattr(qc.inference, "fit", interrupt)
-    assert run("fit c.toml", 130) == "qcjax: interrupted\n"
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    try:
+        assert run("fit c.toml", 130) == "qcjax: interrupted\n"
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_init_writes_a_config_that_checks_and_overwrites_nothing(folder, run):
@@ -172,3 +194,53 @@ def test_a_simulation_keeps_the_correlations_of_the_data(folder, run):
     before, after = (qc.load_config(folder / name).data for name in ("c.toml", "read.toml"))
     assert after.observations == before.observations
     np.testing.assert_allclose(after.covariance, before.covariance)
+
+
+def test_sample_agrees_with_the_fit_and_resumes_from_its_checkpoint(folder, run):
+    fit = run("fit c.toml --json")["parameters"]
+    line = "sample c.toml --json --draws 600 --seed 5 --checkpoint chains.npz"
+    posterior = run(line)
+    assert posterior["divergences"] == 0
+    for name, found in posterior["parameters"].items():
+        assert abs(found["value"] - fit[name]["value"]) < 0.15 * fit[name]["error"]
+        assert found["error"] == pytest.approx(fit[name]["error"], rel=0.1)
+        assert found["ess"] > 400
+        assert found["r_hat"] < 1.01
+    assert (folder / "chains.npz").exists()
+    assert run(line)["parameters"] == posterior["parameters"]
+
+
+def test_average_is_over_the_variants_that_are_named(folder, run):
+    (folder / "c.toml").write_text(CONFIG + '[variants.low]\ndata.where = "d2 < 3"\n')
+    errors = [
+        run(f"fit c.toml --json {v}")["parameters"]["am"]["error"] for v in ("", "--variant low")
+    ]
+    average = run("average c.toml base low --json")["averages"]["am"]
+    # Both fit exactly, and Akaike's criterion charges 2 for the point that is cut.
+    variance = np.average(np.square(errors), weights=[1, np.exp(-1)])
+    assert average["value"] == pytest.approx(0.9, abs=1e-8)
+    assert average["error"] == pytest.approx(variance**0.5, rel=1e-5)
+
+
+def test_out_saves_the_result_and_refuses_an_occupied_folder_before_the_fit(
+    folder, run, monkeypatch
+):
+    printed = run("fit c.toml --json --out results")
+    saved = qc.load(folder / "results" / "result.npz")
+    assert saved["alpha3"].error == printed["parameters"]["alpha3"]["error"]
+    assert "alpha3" in (folder / "results" / "report.html").read_text()
+    monkeypatch.setattr(qc.inference, "fit", lambda *_, **__: pytest.fail("it was fitted"))
+    assert "overwrite" in run("fit c.toml --out results", 2)
+
+
+def test_only_the_first_task_of_a_job_reports(folder, run, monkeypatch):
+    joined = []
+    monkeypatch.setattr("jax.distributed.initialize", lambda **how: joined.append(how))
+    monkeypatch.delenv("OMPI_MCA_orte_hnp_uri", raising=False)
+    monkeypatch.delenv("SLURM_STEP_NODELIST", raising=False)
+    assert "srun" in run("fit c.toml --distributed", 2)
+    monkeypatch.setenv("SLURM_STEP_NODELIST", "127.0.0.1")
+    monkeypatch.setattr("jax.process_index", lambda: 1)
+    assert run("fit c.toml --distributed --out results") == ""
+    assert joined == [{"cluster_detection_method": "slurm"}]
+    assert not (folder / "results").exists()
