@@ -15,7 +15,7 @@ from qcjax.errors import InputError, NumericalError
 from qcjax.kinematics import Box
 from qcjax.kinematics.leaves import Real, is_traced
 from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy
-from qcjax.spectrum.geometry import Geometry, states_below
+from qcjax.spectrum.geometry import Geometry
 from qcjax.spectrum.solutions import levels, make_problem, prepare
 
 
@@ -64,8 +64,7 @@ def lellouch_luscher(
     if not isinstance(amplitude, Amplitude):
         raise InputError("expected an Amplitude and then a Box")
     energy = levels(amplitude, box, irrep=irrep, count=count, floor=floor, accuracy=accuracy)
-    room = count + states_below(amplitude, box, irrep, floor)
-    amplitude, _, build = prepare(amplitude, box, irrep, accuracy, count=room)  # type: ignore[assignment]
+    simple, _, build = prepare(amplitude, box, irrep, accuracy, count=count, floor=floor)
     geometry = build(False)
     labels = tuple(
         (c, l, copy)
@@ -77,7 +76,7 @@ def lellouch_luscher(
         raise InputError(f"no wave of the amplitude is in {irrep} of frame {box.frame}")
     symmetry = np.array([0.5 if amplitude.channels[c].identical else 1.0 for c, _, _ in labels])
     waves = np.array([l for _, l, _ in labels], dtype=float)
-    vector, weights = _residues(energy, amplitude, box.L, box.a, geometry, symmetry, waves)
+    vector, weights = _residues(energy, simple, box.L, box.a, geometry, symmetry, waves)
     if not is_traced(vector) and np.isnan(vector).any():
         index = np.argwhere(np.isnan(vector))[0, 0]
         raise NumericalError(f"level {index} is degenerate, so it has no residue of its own")
