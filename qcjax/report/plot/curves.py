@@ -22,6 +22,7 @@ from qcjax.report.plot.measured import (
     remembered,
     shift_errors,
     stacked,
+    untabulated,
 )
 from qcjax.report.plot.style import NothingToPlot
 from qcjax.spectrum import LevelBatch
@@ -130,16 +131,17 @@ def luscher_curves(result: Result) -> dict[int, LuscherCurves]:
     A level in which waves mix goes to the one whose fitted phase it tells best from zero.
     """
     levels, theory = levels_of(result), best_theory(fit_of(result))
-    batch, waves = result.bound_likelihood().batch, sorted(theory.amplitude.waves)
+    batch, waves = untabulated(fit_of(result)).batch, sorted(theory.amplitude.waves)
     cm = levels.data + ALONG[:, None] * shift_errors(result)
     found = [_condition(batch, theory, np.sqrt(e**2 + levels.boost), e) for e in cm]
     h, fitted = jax.tree.map(lambda *parts: np.array(parts), *found)
-    slots = np.repeat(waves, batch.geometry.projections[0].copies)
+    (projection,) = batch.geometry.projections
+    slots, present = np.repeat(waves, projection.copies), np.asarray(projection.present) > 0
     p2 = _momentum_squared(cm, _masses(theory, 0)[:, levels.system])
     unit = 2 * np.pi / theory.L[levels.system]
     solved, significance = [], []
     for l in waves:
-        own, change = (batch.present > 0) & (slots == l), np.full(cm.shape, np.nan)
+        own, change = present & (slots == l), np.full(cm.shape, np.nan)
         with np.errstate(all="ignore"):
             for i in np.flatnonzero(own.sum(axis=1) == 1):
                 others = h[:, i][:, ~own[i]][:, :, ~own[i]]

@@ -14,14 +14,16 @@ import numpy as np
 from jax import Array
 
 from qcjax.errors import InputError
-from qcjax.inference import FitResult, Posterior, Result
+from qcjax.inference import FitResult, Likelihood, Posterior, Result
 from qcjax.inference.free_states import FreeStates
-from qcjax.inference.likelihood import theory_at
+from qcjax.inference.likelihood import replaced, theory_at
 from qcjax.inference.model import Theory
 from qcjax.inference.parameters import ParameterSpace
 from qcjax.inference.rows import Rows, level_rows
+from qcjax.loop.table import Table
 from qcjax.report.fitted import fit_of, linearised
 from qcjax.report.plot.style import NothingToPlot, checked
+from qcjax.spectrum import LevelBatch
 
 _SPARE = 6  # free levels beyond the highest index
 
@@ -60,6 +62,18 @@ def best_theory(fit: FitResult) -> Theory:
 def model_slopes(fit: FitResult) -> np.ndarray:
     """`[data, n]` the derivatives of the model's values at the best fit."""
     return fit.bound_likelihood().slopes(linearised(fit), fit.data)
+
+
+@remembered
+def untabulated(fit: FitResult) -> Likelihood:
+    """The fit's likelihood, or if that holds tables for its own volumes, one that serves any."""
+    likelihood, theory = fit.bound_likelihood(), best_theory(fit)
+    if not isinstance(likelihood.batch.geometry.grids[0], Table):
+        return likelihood
+    rows, lab = level_rows(fit.data, likelihood.rows.levels), energies(fit).lab[0]
+    floor = theory.limits.get("floor")
+    batch = LevelBatch.plan(theory.amplitude, theory.L, theory.a, rows, lab, floor=floor)
+    return replaced(likelihood, batch=batch, objective="spectrum", mu=0.0)
 
 
 @eqx.filter_jit

@@ -119,7 +119,7 @@ def _range_of_points(values: np.ndarray, low: float, high: float) -> list[float]
     lower, upper = np.nanmin(values, axis=1), np.nanmax(values, axis=1)
     typical = np.median(upper - lower)
     precise = upper - lower <= 3 * typical
-    room = max(3 * typical, high - low)
+    room = max(3 * typical, 0.3 * (high - low))
     wanted = np.clip([lower.min(), upper.max()], low - room, high + room)
     return [*wanted, lower[precise].min(), upper[precise].max()]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from qcjax.errors import InputError
 from qcjax.inference import FitResult, Result
+from qcjax.inference.evaluation import prediction
 from qcjax.inference.likelihood import replaced
 from qcjax.inference.model import unknown
 from qcjax.kinematics.box import as_frame
@@ -22,6 +23,7 @@ from qcjax.report.plot.measured import (
     remembered,
     shift_errors,
     threshold_offsets,
+    untabulated,
 )
 from qcjax.report.plot.style import GREY, INK, Look, NothingToPlot
 
@@ -138,15 +140,19 @@ def volume_curves(fit: FitResult, low: float, high: float) -> tuple[np.ndarray, 
 
     Each ensemble keeps its spacing and its masses. Only a number of the compiled fit changes.
     """
-    likelihood, lengths = fit.bound_likelihood(), np.linspace(low, high, _STEPS)
+    likelihood, lengths = untabulated(fit), np.linspace(low, high, _STEPS)
     model, free = [], []
     for length in lengths:
         sites = length / best_theory(fit).a
         space = replaced(
             likelihood.space, constants=likelihood.space.constants | {"L_over_a": sites}
         )
-        at = linearised(fit, replaced(likelihood, space=space))
-        found = energies(fit, np.where(at.status == 0, at.predicted, np.nan), space=space)
+        moved = replaced(likelihood, space=space)
+        if likelihood is fit.likelihood:
+            *_, values, status = linearised(fit, moved)
+        else:  # this needs a new program, and one without derivatives compiles faster
+            values, status = prediction(moved, fit.values, fit.data.values)
+        found = energies(fit, np.where(status == 0, values, np.nan), space=space)
         model.append(found.cm(found.lab[0]))
         free.append(found.cm(found.free.T).T)
     return lengths, np.array(model), np.array(free)
