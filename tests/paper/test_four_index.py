@@ -105,6 +105,20 @@ def test_components_rebuild_the_function_on_the_pole_of_a_moving_frame():
     np.testing.assert_allclose(np.log2(np.divide(*errors)), [4, 2], atol=0.15)
 
 
+def test_levels_are_differentiated_through_the_decomposition():
+    @jax.jit
+    @jax.value_and_grad
+    def level(x):
+        hadron = qc.Continuum(x[0])
+        pair = qc.Channel(hadron, hadron, identical=True)
+        amplitude = qc.FourIndexAmplitude.from_momenta(pair, separable, [x[1]], lmax=0)
+        return qc.levels(amplitude, qc.Box(x[2]), irrep="A1g", count=2)[1]
+
+    x = np.array([1.0, -20.0, 5.0])
+    differences = [(level(x + step)[0] - level(x - step)[0]) / 2e-4 for step in 1e-4 * np.eye(3)]
+    np.testing.assert_allclose(level(x)[1], differences, rtol=1e-6)
+
+
 def test_the_decomposition_continues_through_threshold():
     """A Yukawa exchange, whose partial waves are Legendre functions."""
     exchange = 2.5**2
@@ -222,7 +236,8 @@ def test_levels_are_refused_above_a_pole_and_without_the_symmetry_of_the_frame()
 )
 def test_bad_components_are_named(components, options, message):
     with pytest.raises(qc.InputError, match=message):
-        qc.FourIndexAmplitude(FREE, components, lmax=2, **options).k_matrix(2.5, qc.Box(5.0))
+        amplitude = qc.FourIndexAmplitude(FREE, components, lmax=2, **options)
+        qc.levels(amplitude, qc.Box(5.0), irrep="A1g", count=1)
 
 
 @pytest.mark.parametrize(
