@@ -51,9 +51,12 @@ def test_the_h_dibaryon(shared):
 
 
 def test_k_pi_with_the_masses_and_the_anisotropy_among_the_data(shared):
-    result = qc.load_config(PUBLISHED / "kpi.toml", shared / "data").fit()
+    refits = qc.load_config(PUBLISHED / "kpi.toml", shared / "data").fit(resample=True)
+    result = refits.fit
     expected = {"m_R": "3.7674(174)", "g": "5.217(223)", "a0": "-0.520(76)"}
     assert_matches(result, expected, 39.7, 18, sigmas=0.2, chi2_tolerance=0.03)
+    assert (refits.kind, len(refits.draws), refits.failed) == ("bootstrap", 1000, 0)
+    np.testing.assert_allclose(refits.errors, result.errors, rtol=0.1)
 
 
 def test_a_heavy_meson_alone(shared):
