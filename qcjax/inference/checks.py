@@ -39,6 +39,19 @@ def observation_cells(row: Observation) -> tuple[Cell, ...]:
     return (row.ensemble, "({},{},{})".format(*row.frame), state, form)
 
 
+def beside_model(data: Dataset, predicted: np.ndarray, errors: np.ndarray) -> Table:
+    """Each datum beside the model's value, whose error is shown as 0 where it is negligible."""
+    errors = np.where(errors < 1e-3 * data.errors, 0.0, errors)
+    rows = tuple(
+        (*observation_cells(row), Estimate(y, dy), Estimate(f, df), pull)
+        for row, y, dy, f, df in zip(
+            data.observations, data.values, data.errors, predicted, errors, strict=True
+        )
+        for pull in [f"{(y - f) / dy:+.1f}" if np.isfinite(f) else ""]
+    )
+    return Table("Data and model", (*OBSERVATION_COLUMNS, "data", "model", "pull"), rows)
+
+
 def listed(rows: Iterable[Any], limit: int = 4) -> str:
     """The first few of some rows, and how many more there are."""
     names = [str(row) for row in rows]

@@ -86,16 +86,19 @@ def resampled(
     return evaluate
 
 
-def verifier(likelihood: Likelihood, *, derivatives: bool = True) -> Callable[..., Any]:
+def verifier(
+    likelihood: Likelihood, *, derivatives: bool = True, tolerance: float | None = None
+) -> Callable[..., Any]:
     """(vector, predicted, status) -> the numerical error, and the status after slower checks.
 
     The levels are found again with another window, and with a scan for backward crossings. With
-    `derivatives` that is the program of a fit, and otherwise the one of `prediction`.
+    `derivatives` that is the program of a fit, and otherwise the one of `prediction`. The relative
+    `tolerance` applies unless the user's `Accuracy` has one.
     """
     if likelihood.batch is None:
         return lambda vector, predicted, status: (np.zeros(len(status)), status)
     second = replaced(likelihood, objective="spectrum", mu=0.0, batch=likelihood.batch.checking())
-    program, tolerance = _program(second, 1), likelihood.batch.tolerance
+    program, tolerance = _program(second, 1), likelihood.batch.tolerance or tolerance
 
     def verify(vector: np.ndarray, predicted: np.ndarray, status: np.ndarray) -> Any:
         found = np.where(status == 0, predicted, likelihood.values)

@@ -12,7 +12,7 @@ import numpy as np
 
 from qcjax.data import Dataset, Observation
 from qcjax.errors import InputError, NumericalError, Status
-from qcjax.inference.checks import OBSERVATION_COLUMNS, inspect, listed, observation_cells
+from qcjax.inference.checks import beside_model, inspect, listed
 from qcjax.inference.evaluation import evaluator, verifier
 from qcjax.inference.least_squares import Minimum, parameter_covariance
 from qcjax.inference.likelihood import Likelihood, replaced, theory_at
@@ -84,24 +84,12 @@ class FitResult(Result):
             for name, estimate in self.parameters.items()
         ]
         parameters += [(name, f"{value:.8g}", "fixed") for name, value in self.fixed.items()]
-        data = self.data
-        beside = tuple(
-            (
-                *observation_cells(row),
-                Estimate(data.values[i], error),
-                Estimate(self.predicted[i], self.predicted_error[i]),
-                f"{pull:+.1f}" if np.isfinite(pull) else Status(self.status[i]).name,
-            )
-            for i, (row, error, pull) in enumerate(
-                zip(data.observations, data.errors, self.pulls, strict=True)
-            )
-        )
         last = "prior" if self.priors or self.fixed else ""
         tables = (
             Table("Parameters", ("name", "value", last), tuple(parameters)),
             self.derived_table(),
             self.correlation_table(),
-            Table("Data and model", (*OBSERVATION_COLUMNS, "data", "model", "pull"), beside),
+            beside_model(self.data, self.predicted, self.predicted_error),
         )
         headline = f"chi2/dof = {self.chi2:.2f}/{self.dof}"
         if self.dof > 0:

@@ -25,6 +25,8 @@ from qcjax.inference.rows import Rows, level_rows
 from qcjax.inference.summary import Summarised, Summary, Table, Verdict, json_number
 from qcjax.spectrum import Accuracy
 
+_TOLERANCE = 1e-4  # with no statistical error to compare with, a level must be this accurate
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Prediction(Summarised):
@@ -121,7 +123,8 @@ def _prediction(
     likelihood = Likelihood(model, data.with_values(rough), start=space.start, accuracy=accuracy)
     likelihood = replaced(likelihood, space=space)
     values, status = prediction(likelihood, space.start, rough)
-    error, status = verifier(likelihood, derivatives=False)(space.start, values, status)
+    verify = verifier(likelihood, derivatives=False, tolerance=_TOLERANCE)
+    error, status = verify(space.start, values, status)
     return Prediction(
         observations=data.observations,
         parameters=dict(zip(space.names, space.start.tolist(), strict=True)) | space.fixed_values,

@@ -21,7 +21,7 @@ class Estimate:
             return "undefined"
         if not math.isfinite(error):
             return f"{value:.6g}({error})"
-        if error == 0:
+        if error <= 1e-14 * abs(value):  # rounding
             return f"{value:.8g}(0)"
         last = int(f"{error:.1e}".split("e")[1]) - 1  # the place of the error's second digit
         leading = int(f"{max(abs(value), error):e}".split("e")[1])

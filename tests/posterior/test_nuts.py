@@ -168,6 +168,17 @@ def test_the_density_is_zero_where_the_model_is_not_valid(walled_fit):
     assert len(quick.draws) / 1000 == pytest.approx(stats.norm.cdf(0.5), abs=0.04)
 
 
+def test_a_jump_in_the_model_is_reported_and_does_not_shrink_the_step():
+    def jumping(p, ensemble):
+        jump = jnp.where(p.c2 > BEST[2] + SIGMA[2], 1.0, 0.0)
+        return {"h": qc.Continuum(p.c0 + p.c1 * ensemble.x + p.c2 * ensemble.x**2 + jump)}
+
+    model = qc.Model(jumping, {"c0": 4.0, "c1": 0.0, "c2": -0.3}, units="lattice")
+    found, expected = sample(model, DATA), stats.truncnorm(-np.inf, 1, BEST[2], SIGMA[2])
+    assert found.divergences > 100 and found.stats["n_steps"].mean() < 30
+    assert found["c2"].value == pytest.approx(expected.mean(), abs=0.1 * SIGMA[2])
+
+
 def test_a_step_that_is_too_long_is_reported_as_divergences(monkeypatch):
     begin = nuts.begin
     monkeypatch.setattr(nuts, "begin", lambda *given: begin(*given)._replace(step=300.0))

@@ -22,6 +22,7 @@ BLOCK = 10
 """Transitions in one call."""
 
 MAX_TREE_DEPTH = 14
+_DIVERGENT = 50.0  # an energy error; low enough to catch a level that jumps to another index
 _EXCUSED = 0.6  # of a step to an invalid point: smaller steps would only reach that edge later
 _PRIOR_DRAWS = 5  # the weight of the old metric beside a window's draws
 
@@ -88,6 +89,7 @@ def transitions(
             jnp.ones_like(momentum),
             step,
             tree_key,
+            max_delta_energy=_DIVERGENT,
             max_tree_depth=(depth, MAX_TREE_DEPTH),
         )
         stopped = jnp.maximum(tree.z_left_grad.status, tree.z_right_grad.status)
@@ -147,10 +149,12 @@ def stepper(density: Density, settings: Settings) -> Callable[[Run], Run]:
 
 def _adapt_step(run: Run, block: Transitions, target: float) -> Run:
     """Stochastic approximation, given that the rate of rejection grows as the step squared."""
-    rejected = 1 - np.mean(block.acceptance + _EXCUSED * (block.stopped != 0) / block.steps)
-    factor = np.clip(np.sqrt((1 - target) / max(rejected, 1e-6)), 0.2, 2.0)
-    if rejected > 0.6 + 0.4 * (1 - target):
+    rejected = 1 - block.acceptance - _EXCUSED * (block.stopped != 0) / block.steps
+    if rejected.mean() > 0.6 + 0.4 * (1 - target):
         return run._replace(step=run.step / 5, updates=0)
+    # If most trajectories are nearly exact, the others met a jump, which no smaller step avoids.
+    least = 1.0 if np.median(rejected) < (1 - target) / 10 else 0.2
+    factor = np.clip(np.sqrt((1 - target) / max(rejected.mean(), 1e-6)), least, 2.0)
     return run._replace(
         step=float(run.step * factor ** (1 / np.sqrt(1 + run.updates))), updates=run.updates + 1
     )

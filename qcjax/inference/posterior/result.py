@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from qcjax.inference.checks import OBSERVATION_COLUMNS, observation_cells
+from qcjax.inference.checks import beside_model
 from qcjax.inference.fitting import FitResult
 from qcjax.inference.model import random_generator
 from qcjax.inference.result import ONE_SIGMA, Result
-from qcjax.inference.summary import Cell, Estimate, Summary, Table, json_number
+from qcjax.inference.summary import Cell, Summary, Table, json_number
 
 METHODS = {"nuts": "NUTS", "laplace": "the Laplace approximation", "svi": "SVI"}
 
@@ -85,22 +85,11 @@ class Posterior(Result):
         blank = ("",) * (len(columns) - 3)
         rows += [(name, f"{x:.8g}", *blank, "fixed") for name, x in self.fixed.items()]
         mean, spread = self.predicted_draws.mean(axis=0), self.predicted_draws.std(axis=0, ddof=1)
-        beside = tuple(
-            (
-                *observation_cells(row),
-                Estimate(y, error),
-                Estimate(f, sd),
-                f"{(y - f) / error:+.1f}",
-            )
-            for row, y, error, f, sd in zip(
-                data.observations, data.values, data.errors, mean, spread, strict=True
-            )
-        )
         tables = (
             Table("Parameters", columns, tuple(rows)),
             self.derived_table(),
             self.correlation_table(),
-            Table("Data and model", (*OBSERVATION_COLUMNS, "data", "model", "pull"), beside),
+            beside_model(data, mean, spread),
         )
         chains = f"{self.chains} x " * nuts
         headline = (

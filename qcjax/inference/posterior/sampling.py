@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
+import sys
 from typing import Any
 
 import jax
@@ -26,7 +27,9 @@ TARGET_ESS = 1000
 """Without a number of draws, chains run until every parameter has this many effective ones."""
 
 MOST_DRAWS = 5000
-"""Or else until each has this many draws."""
+"""Or else until each has this many draws, or has used `MOST_GRADIENTS`."""
+
+MOST_GRADIENTS = 100_000
 
 _FEWEST_DRAWS, _CHECK_EVERY = 200, 50
 _MAX_NUMBERS = 2 * 10**8  # that the draws may hold
@@ -59,7 +62,8 @@ def sample(
         method: "nuts"; or, for a quick look, the Gaussian of "laplace" or "svi".
         chains: They are spread over the devices. An approximation gives `chains * draws` draws.
         draws: For each chain. By default they run until R-hat is below 1.01 and every parameter
-            has 1000 effective draws, or for 5000 draws; an approximation takes 250.
+            has 1000 effective draws, but for at most 5000 draws or 100,000 gradients. An
+            approximation takes 250.
         warmup: Transitions that tune the step and the metric, rounded up to a multiple of 10.
         seed: The same seed gives the same draws.
         target_accept: Raise it for smaller steps and fewer divergences.
@@ -120,8 +124,6 @@ def _fit(model: Model | FitResult, data: Dataset | None, accuracy: Accuracy | No
 
 
 def _bar(name: str, total: int, done: int, progress: bool | None) -> Any:
-    import sys
-
     from tqdm import tqdm
 
     hidden = True if jax.process_index() else None if progress is None else not progress
@@ -170,5 +172,7 @@ def _finished(run: nuts.Run, done: int, draws: int | None) -> bool:
         return done >= (draws or MOST_DRAWS)
     if done < _FEWEST_DRAWS or done % _CHECK_EVERY:
         return False
+    if np.hstack([block.steps for block in run.history]).sum(axis=1).max() >= MOST_GRADIENTS:
+        return True
     r_hat, ess, tail = mixing(np.concatenate([b.site.parameters for b in run.history], axis=1))
     return bool(np.all((r_hat < MAX_R_HAT) & (ess >= TARGET_ESS) & (tail >= MIN_ESS)))

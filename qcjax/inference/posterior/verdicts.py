@@ -40,7 +40,8 @@ def from_chains(
     count, divergences = len(kept.steps), int(kept.diverging.sum())
     remedy = (
         f"{divergences} of {count} trajectories diverged, so a part of the posterior may be "
-        "missed; raise `target_accept`, or give loose parameters a prior"
+        "missed; raise `target_accept`, or give loose parameters a prior. If that does not help, "
+        "a deep pole may cross the model's `floor` and shift the levels: raise it"
     )
     verdicts = _mixing_verdicts(fit.names, mixed)
     verdicts.append(Verdict("no divergences", not divergences, remedy * bool(divergences)))
@@ -127,13 +128,14 @@ def _check_levels(fit: FitResult, density: Density, site: Site) -> tuple[list[Ve
     verify, fine = verifier(density.likelihood), np.zeros(len(fit.data), int)
     found = [verify(site.parameters[i], site.predicted[i], fine) for i in (*spread, *extremes)]
     errors, status = (np.array(part) for part in zip(*found, strict=True))
-    failed = status.any(axis=1)
+    failed = np.count_nonzero(status, axis=1) > 0
     numerical = level_verdicts(fit.data, fine, errors.max(axis=0))[1]
     detail, warnings = f"in {np.count_nonzero(~failed)} of {len(failed)} checked draws", []
     if failed.any():
+        causes = failures(fit.data.observations, status.max(axis=0))
         warnings.append(
             f"{np.count_nonzero(failed)} of {len(failed)} checked draws, extreme ones included, "
-            f"fail the slower checks and are kept. {failures(fit.data.observations, status.max(0))}."
+            f"fail the slower checks and are kept. {causes}."
         )
     rare = bool(failed[: len(spread)].mean() <= RARE)
     return [Verdict("levels valid", rare, detail), numerical], warnings

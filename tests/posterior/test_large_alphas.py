@@ -1,0 +1,28 @@
+"""Alphas as uncertain as a heavy meson's, so that some leave no cutoff window."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import qcjax as qc
+
+
+def theory(p, ensemble):
+    meson = qc.Symanzik(0.52, p.alpha1)
+    return qc.Amplitude(qc.Channel(meson, meson, identical=True), {0: qc.EffectiveRange(-1.0)})
+
+
+def test_the_prior_is_cut_where_no_window_is_left():
+    model = qc.Model(theory, {"alpha1": qc.Parameter(prior=(-1.0, 0.75))}, units="lattice")
+    level = qc.Observation.two_hadron("fine", (0, 0, 0), "A1g", 1)
+    data = qc.Dataset(qc.Ensemble("fine", 24), [level], [1.16], errors=[1.0])
+    fit = qc.fit(model, data, accuracy=qc.Accuracy(digits=4))
+    found = qc.sample(fit, draws=500, progress=False)
+    assert found.invalid["NO_WINDOW"] > 20 and found.divergences == 0
+    assert "turns over" in found.warnings[0] and "trajectories stopped" in found.warnings[0]
+
+    # The level says nothing, so what is left is the prior above the edge.
+    edge = qc.sample(fit, method="laplace", progress=False).draws.min()
+    assert -2.5 < edge < -1.0 and found.draws.min() == pytest.approx(edge, abs=0.03)
+    expected = stats.truncnorm((edge + 1) / 0.75, np.inf, -1.0, 0.75)
+    assert stats.kstest(found.draws[:, 0], expected.cdf).statistic < 1.63 / np.sqrt(found.ess[0])
