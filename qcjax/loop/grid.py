@@ -85,6 +85,12 @@ class Grid(eqx.Module):
     monomials: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
     at_rest: bool = eqx.field(static=True)
 
+    @property
+    def cost(self) -> int:
+        """The size of the largest arrays of one evaluation."""
+        shells = self.rays.shape[-1] * self.design.nodes
+        return (self.points.shape[-1] + shells) * max(self.degrees.shape[-1], len(self.monomials))
+
 
 def extent(
     channel: Channel,

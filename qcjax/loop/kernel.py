@@ -204,7 +204,7 @@ def _basis(k: Vector, rows: Array, grid: Grid) -> Array:
         )
         for powers in grid.monomials
     ]
-    if len(monomials) <= 10:
+    if len(monomials) <= 4 or grid.coefficients.size <= 8:
         return sum(
             row * sum(c.reshape(shape) * m for c, m in zip(matrix.T, monomials, strict=True))
             for row, matrix in zip(rows, grid.coefficients, strict=True)

@@ -21,6 +21,7 @@ from qcjax.loop.accuracy import (
     first_failure,
     wants_error,
 )
+from qcjax.loop.blocks import at_each
 from qcjax.loop.grid import Basis, Grid
 from qcjax.loop.kernel import Loop, input_status, loop
 from qcjax.symmetry import harmonics, irreps
@@ -192,7 +193,6 @@ def _matrices(
     """The matrix at each energy, the size that its error is compared with, and its status."""
     unit = 2 * jnp.pi / L
 
-    @functools.partial(jnp.vectorize, signature="()->(n,n),(),()")
     def one(energy: Array) -> tuple[Array, Array, Array]:
         parts = loop(energy / unit, channel, L, a, grid)
         matrix = jax.lax.complex(*part(parts))
@@ -207,4 +207,4 @@ def _matrices(
         size = jnp.maximum(jnp.abs(matrix).max(), 0.1) * scale
         return matrix * scale, jax.lax.stop_gradient(size), status
 
-    return one(energy)
+    return at_each(one, [grid], energy)

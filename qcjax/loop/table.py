@@ -35,6 +35,11 @@ class Table(eqx.Module):
     stamp: Any  # the masses, alphas, L and a that it holds for
     coefficients: Any  # [nodes, 1 + n n + (1 + n) states] of q^2, the remainder, D, the functions
 
+    @property
+    def cost(self) -> int:
+        """The size of the largest arrays of one evaluation, but for the table itself."""
+        return self.coefficients.shape[-1]
+
 
 def stamp(channel: Channel, L: Any, a: Any) -> list[Any]:
     """The numbers on which the loop depends."""

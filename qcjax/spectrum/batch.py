@@ -12,6 +12,7 @@ from jax import Array
 from qcjax.amplitude.base import AbstractAmplitude
 from qcjax.kinematics import Frame
 from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy
+from qcjax.loop.blocks import in_blocks
 from qcjax.spectrum import geometry as geometries
 from qcjax.spectrum.condition import Problem
 from qcjax.spectrum.free import check_count
@@ -91,12 +92,15 @@ class LevelBatch(eqx.Module):
     ) -> Any:
         """`function(problem, *each)` for every row."""
 
-        def row(system: Any, geometry: Geometry, *each: Any) -> Any:
-            return function(make_problem(*system, geometry), *each)
+        axes = geometries.stacked_axes(geometry)
+        shared = jax.tree.map(lambda axis: axis is None, axes, is_leaf=lambda axis: axis is None)
+        common, own = eqx.partition(geometry, shared)
 
-        own = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.system], systems)
-        axes = (0, geometries.stacked_axes(geometry), *[0] * len(each))
-        return jax.vmap(row, axes)(own, geometry, *each)
+        def row(system: Any, own: Geometry, *each: Any) -> Any:
+            return function(make_problem(*system, eqx.combine(own, common)), *each)
+
+        systems = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.system], systems)
+        return in_blocks(row, 2 * sum(grid.cost for grid in geometry.grids), systems, own, *each)
 
     def solve(
         self, amplitudes: AbstractAmplitude, L: Array, a: Array, guess: Array, floor: Any = None

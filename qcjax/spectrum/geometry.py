@@ -140,7 +140,16 @@ def span(
         for channel, design, top in zip(channels, plan.designs, reach, strict=True)
     )
     if not count:
-        among = None
+        among = max(
+            _as_central(
+                grids.lattice_states(frame, irrep, identical, extent).points,
+                frame,
+                _radius(extent, design, top, frame, identical),
+            )
+            for identical, extent, design, top in zip(
+                plan.identical, axes, plan.designs, reach, strict=True
+            )
+        )
         degeneracy = sum(
             _degeneracy_below(frame, irrep, identical, np.ceil(top + 1))
             for identical, top in zip(plan.identical, reach, strict=True)
@@ -153,16 +162,28 @@ def span(
         ]
         degeneracy = sum(_degeneracy(each, states) for each in shells)
         among = max(
-            _as_central(grids.lattice_states(frame, irrep, identical, extent).points, frame, each)
+            _as_central(
+                grids.lattice_states(frame, irrep, identical, extent).points,
+                frame,
+                each.sum(axis=0).max(initial=0),
+            )
             for identical, extent, each in zip(plan.identical, axes, squares, strict=True)
         )
     return Span(frame, irrep, axes, tuple(reach), Near(max(degeneracy, 1), among))
 
 
-def _as_central(momenta: np.ndarray, frame: Frame, squares: np.ndarray) -> int:
-    """How many `momenta` are as near to half the frame as one of the states in `squares`."""
-    farthest = squares.sum(axis=0).max(initial=0)
-    return int(np.count_nonzero(squared_momenta(momenta, frame).sum(axis=0) <= farthest))
+def _radius(
+    axes: tuple[float, float], design: grids.Design, reach: float, frame: Frame, identical: bool
+) -> float:
+    """A bound on n1^2 + n2^2 for the free states up to a little above `reach`."""
+    half = sum(n * n for n in frame) ** 0.5 / 2
+    distance = max(axes) * np.sqrt((reach + 1) / (reach + design.width)) + half * (not identical)
+    return 2 * (distance**2 + half**2)
+
+
+def _as_central(momenta: np.ndarray, frame: Frame, bound: float) -> int:
+    """How many `momenta` have n1^2 + n2^2 within `bound`: those nearest to half the frame."""
+    return int(np.count_nonzero(squared_momenta(momenta, frame).sum(axis=0) <= bound))
 
 
 def _degeneracy(squares: np.ndarray, states: int) -> int:

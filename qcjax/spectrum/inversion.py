@@ -13,6 +13,7 @@ from qcjax.errors import InputError
 from qcjax.kinematics import Box, Channel
 from qcjax.kinematics.leaves import Real, real
 from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy, Checked, deliver, wants_error
+from qcjax.loop.blocks import at_each
 from qcjax.spectrum.geometry import Geometry
 from qcjax.spectrum.solutions import make_problem, prepare
 
@@ -59,11 +60,10 @@ def _box_function(
     problem = make_problem(amplitude, L, a, None, geometry)
     scale = problem.unit ** (2 * l + 1)
 
-    @functools.partial(jnp.vectorize, signature="()->(),(),()")
     def one(energy: Array) -> tuple[Array, Array, Array]:
         bordered, context = problem(energy / problem.unit)
         value = -bordered.reduced()[0, 0]
         size = jax.lax.stop_gradient((jnp.abs(value) + context.scale[0] ** -2) * scale)
         return value * scale, size, context.status
 
-    return one(energy)
+    return at_each(one, geometry.grids, energy)

@@ -20,6 +20,7 @@ from qcjax.loop.accuracy import (
     deliver,
     wants_error,
 )
+from qcjax.loop.blocks import at_each
 from qcjax.loop.grid import is_casual
 from qcjax.spectrum import geometry as geometries
 from qcjax.spectrum.condition import Problem, default_floor
@@ -179,7 +180,6 @@ def _determinant(
     """The determinant, the size that its error is compared with, and its status."""
     problem = make_problem(amplitude, L, a, None, geometry)
 
-    @functools.partial(jnp.vectorize, signature="()->(),(),()")
     def one(energy: Array) -> tuple[Array, Array, Array]:
         bordered, context = problem(energy / problem.unit)
         x = 2 * bordered.gaps
@@ -192,4 +192,4 @@ def _determinant(
         size = jnp.abs(value) + jnp.abs(factor) / (context.scale**2).prod()
         return value, stop_gradient(size), context.status
 
-    return one(energy)
+    return at_each(one, geometry.grids, energy)
