@@ -60,7 +60,7 @@ class Verdict:
     detail: str = ""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Table:
     """A titled table whose cells are text, numbers or estimates."""
 
@@ -80,6 +80,8 @@ class Table:
                 line[i] = align(line[i], width)
         return "\n".join([self.title, *(("  " + "  ".join(line)).rstrip() for line in lines)])
 
+    __repr__ = __str__
+
     def _repr_html_(self) -> str:
         sides = ["left" if self._is_text(i) else "right" for i in range(len(self.columns))]
 
@@ -97,7 +99,7 @@ class Table:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Summary:
     """Everything that a result reports, in no particular format.
 
@@ -131,6 +133,8 @@ class Summary:
         if self.notes:
             blocks.append("\n".join(["Notes", *(item("- ", note) for note in self.notes)]))
         return "\n\n".join(blocks)
+
+    __repr__ = __str__
 
     def _repr_html_(self) -> str:
         def listing(title: str, items: list[str]) -> str:
