@@ -7,9 +7,8 @@ the quantization condition needs, since that already holds the term -i rho = 2 |
 import jax.numpy as jnp
 from jax import Array
 
-from qcjax.amplitude.waves import polynomial
 from qcjax.kinematics import Channel
-from qcjax.kinematics.leaves import Real
+from qcjax.kinematics.leaves import Real, horner
 
 _SERIES = [1 / (2 * n + 1) for n in range(12)]
 
@@ -23,7 +22,7 @@ def _artanh_ratio(y: Array) -> Array:
     else:
         root = jnp.sqrt(jnp.where(small, 0.25, jnp.abs(y)))
         far = jnp.where(y > 0, jnp.arctanh(jnp.where(y > 0, root, 0.5)), jnp.arctan(root)) / root
-    return jnp.where(small, polynomial(_SERIES, y), far)
+    return jnp.where(small, horner(_SERIES, y), far)
 
 
 def _from_threshold(energy: Array, first: Array, second: Array) -> Array:

@@ -29,10 +29,10 @@ from qcjax.amplitude.arguments import (
 )
 from qcjax.amplitude.base import Form
 from qcjax.amplitude.chew_mandelstam import smooth_part
-from qcjax.amplitude.waves import Kinematics, Wave, polynomial, ratio_form
+from qcjax.amplitude.waves import Kinematics, Wave, ratio_form
 from qcjax.errors import InputError
 from qcjax.kinematics import Channel
-from qcjax.kinematics.leaves import Real, UserFunction, is_traced, require
+from qcjax.kinematics.leaves import Real, UserFunction, horner, is_traced, require
 
 PHASE_SPACES = ("momentum", "relativistic", "chew-mandelstam")
 VARIABLES = ("s", "E", "p2")
@@ -137,7 +137,7 @@ class _Rational(MatrixWave):
 
     def _polynomial(self, at: Kinematics) -> Array:
         x = at.p2 if self.variable == "p2" else at.energy ** (2 if self.variable == "s" else 1)
-        return polynomial(self.coefficients, jnp.full((self.size, self.size), x))
+        return horner(self.coefficients, jnp.full((self.size, self.size), x))
 
 
 class KMatrix(_Rational):
@@ -263,7 +263,7 @@ class Conformal(MatrixWave):
     def _numerator(self, s: Array) -> Array:
         near, far = jnp.sqrt(s - self.left), self.alpha * jnp.sqrt(self.inelastic**2 - s)
         w = jnp.full((self.size, self.size), (near - far) / (near + far))
-        return polynomial(self.coefficients, w) * (1 if self.mass is None else self.mass**2 - s)
+        return horner(self.coefficients, w) * (1 if self.mass is None else self.mass**2 - s)
 
     def _scaled_inverse(self, at: Kinematics, scale: Array, unit: Array) -> Form:
         s = at.energy**2

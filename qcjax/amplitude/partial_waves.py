@@ -53,7 +53,7 @@ class Amplitude(AbstractAmplitude):
                 raise InputError(f"an angular momentum is a whole number from 0 up, not {l!r}")
             if l > MAX_DEGREE:
                 raise InputError(f"l = {l} is above the limit of {MAX_DEGREE}")
-            self.waves[int(l)] = tuple(wave) if isinstance(wave, list | tuple) else (wave,)
+            self.waves[int(l)] = tuple(wave) if isinstance(wave, Sequence) else (wave,)
 
     def __check_init__(self) -> None:
         for l, waves in self.waves.items():

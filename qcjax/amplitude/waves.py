@@ -13,7 +13,7 @@ from jax import Array
 from qcjax.amplitude.base import Form
 from qcjax.errors import InputError
 from qcjax.kinematics import Channel
-from qcjax.kinematics.leaves import Real, UserFunction, real, reals, require
+from qcjax.kinematics.leaves import Real, UserFunction, horner, real, reals, require
 
 _POLE_SCAN = np.linspace(0, 1, 49)
 
@@ -49,14 +49,6 @@ class Wave(eqx.Module):
     def form(self, at: Kinematics, unit: Array, floor: Array) -> Form:
         """M / unit^(2l+1) at a real energy above `floor`. A wave whose M has poles overrides it."""
         return Form.plain(self.matrix(at) / unit ** (2 * at.l + 1))
-
-
-def polynomial(coefficients: Sequence[Real], x: Real) -> Array:
-    """The sum of coefficients[i] x^i."""
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total
 
 
 def require_numbers(name: str, *values: Real) -> None:
@@ -103,13 +95,13 @@ class EffectiveRange(Wave):
 
     a0: Real = eqx.field(converter=real)
     r0: Real = eqx.field(default=0.0, converter=real)
-    higher: tuple[Real, ...] = eqx.field(default=(), converter=reals)
+    higher: Sequence[Real] = eqx.field(default=(), converter=reals)
 
     def __check_init__(self) -> None:
         require_numbers("EffectiveRange", self.a0, self.r0, *self.higher)
 
     def _rest(self, at: Kinematics) -> Array:
-        return _one_by_one(polynomial((0.0, self.r0 / 2, *self.higher), at.p2))
+        return _one_by_one(horner((0.0, self.r0 / 2, *self.higher), at.p2))
 
     def matrix(self, at: Kinematics) -> Array:
         return self._rest(at) - 1 / _one_by_one(self.a0)
@@ -122,13 +114,13 @@ class EffectiveRange(Wave):
 class Polynomial(Wave):
     """p^(2l+1) cot(delta) = coefficients[0] + coefficients[1] p^2 + coefficients[2] p^4 + ..."""
 
-    coefficients: tuple[Real, ...] = eqx.field(converter=reals)
+    coefficients: Sequence[Real] = eqx.field(converter=reals)
 
     def __check_init__(self) -> None:
         require_numbers("Polynomial", *self.coefficients)
 
     def matrix(self, at: Kinematics) -> Array:
-        return _one_by_one(polynomial(self.coefficients, at.p2))
+        return _one_by_one(horner(self.coefficients, at.p2))
 
 
 class BreitWigner(Wave):
@@ -158,7 +150,7 @@ class AdlerZero(Wave):
     perturbation theory for pi pi with isospin 2 and K pi with isospin 3/2.
     """
 
-    coefficients: tuple[Real, ...] = eqx.field(converter=reals)
+    coefficients: Sequence[Real] = eqx.field(converter=reals)
     zero: Real | None = eqx.field(default=None, converter=lambda x: x if x is None else real(x))
 
     def __check_init__(self) -> None:
@@ -176,7 +168,7 @@ class AdlerZero(Wave):
     def _numerator(self, channel: Channel, energy: Array) -> Array:
         first, second = channel.first.mass, channel.second.mass
         light = (first if channel.identical else jnp.minimum(first, second)) ** 2
-        series = polynomial(self.coefficients, channel.momentum_squared(energy) / light)
+        series = horner(self.coefficients, channel.momentum_squared(energy) / light)
         return light * energy * series
 
     def matrix(self, at: Kinematics) -> Array:

@@ -34,7 +34,7 @@ class Channel(eqx.Module):
         if not isinstance(self.identical, bool):
             raise InputError(f"`identical` must be True or False, not {self.identical!r}")
         if self.identical and (
-            jax.tree.structure(self.first) != jax.tree.structure(self.second)
+            len({jax.tree.structure(self.first), jax.tree.structure(self.second)}) > 1
             or any(not is_traced(pair) and not np.array_equal(*pair) for pair in self._pairs())
         ):
             raise InputError("identical particles must have the same mass and dispersion relation")

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qcjax.errors import InputError
-from qcjax.kinematics.leaves import Real, UserFunction, is_traced, is_zero, real, require
+from qcjax.kinematics.leaves import Real, UserFunction, horner, is_traced, is_zero, real, require
 
 Vector: TypeAlias = Sequence[Real]
 """Three components that broadcast against each other. Kept apart, they fuse into faster code."""
@@ -138,10 +138,7 @@ def _squared_ratio(function: Callable[[Array], Array], series: list[float], x2: 
     """(function(x)/x)^2 from x^2, with all its derivatives at x = 0."""
     small = x2 < 1e-2
     safe = jnp.where(small, 1.0, x2)
-    taylor = 0.0
-    for coefficient in reversed(series):
-        taylor = taylor * x2 + coefficient
-    return jnp.where(small, taylor, function(jnp.sqrt(safe)) ** 2 / safe)
+    return jnp.where(small, horner(series, x2), function(jnp.sqrt(safe)) ** 2 / safe)
 
 
 class CustomDispersion(Dispersion):

@@ -1,6 +1,6 @@
 """Numbers as pytree leaves: converted to float64, and checked wherever their values are known."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -50,6 +50,14 @@ def require_scalars(*trees: Any) -> None:
         raise InputError("masses, L and a must be single numbers; use jax.vmap for many of them")
 
 
+def horner(coefficients: Sequence[Real], x: Real) -> Real:
+    """The sum of coefficients[i] x^i, with the shape of x."""
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
+
+
 def is_zero(value: Real) -> bool:
     """Whether `value` is known to vanish."""
     return not is_traced(value) and not np.any(np.asarray(value))
@@ -59,7 +67,7 @@ class UserFunction(eqx.Module):
     """A user's JAX function, called with its `parameters` after the other arguments."""
 
     function: Callable[..., Any] = eqx.field(static=True)
-    parameters: tuple[Any, ...] = eqx.field(default=(), converter=tuple)
+    parameters: Sequence[Any] = eqx.field(default=(), converter=tuple)
 
     def __check_init__(self) -> None:
         if not callable(self.function):

@@ -138,7 +138,8 @@ def extent(
         )
     # Rounded up, so that nearby parameters share one compiled function.
     step = 1.08
-    return tuple(step ** math.ceil(math.log(axis, step)) for axis in (across, along))
+    across, along = (step ** math.ceil(math.log(axis, step)) for axis in (across, along))
+    return across, along
 
 
 @functools.lru_cache(maxsize=256)

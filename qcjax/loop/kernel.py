@@ -205,10 +205,11 @@ def _basis(k: Vector, rows: Array, grid: Grid) -> Array:
         for powers in grid.monomials
     ]
     if len(monomials) <= 4 or grid.coefficients.size <= 8:
-        return sum(
+        terms = (
             row * sum(c.reshape(shape) * m for c, m in zip(matrix.T, monomials, strict=True))
             for row, matrix in zip(rows, grid.coefficients, strict=True)
         )
+        return functools.reduce(operator.add, terms)
     values = jnp.tensordot(grid.coefficients, jnp.stack(monomials), axes=1)
     return (values * rows[:, None]).sum(axis=0)
 

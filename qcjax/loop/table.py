@@ -70,7 +70,7 @@ def explicit_states(loops: Loop) -> np.ndarray:
     return np.count_nonzero(loops.gaps[:, 0] < clear[:, None], axis=1)
 
 
-def fit(loops: Loop, gamma: np.ndarray, degrees: np.ndarray, states: int) -> tuple[Any, Any]:
+def fit(loops: Any, gamma: np.ndarray, degrees: np.ndarray, states: int) -> tuple[Any, Any]:
     """The coefficients of tables, from their loops at the `NODES`, and their relative errors."""
     order = np.argsort(loops.gaps[:, :1], axis=2)
     gaps = np.take_along_axis(loops.gaps, order, axis=2)

@@ -23,6 +23,8 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from qcjax.kinematics.leaves import horner
+
 _EXPREL = [1 / math.factorial(n + 1) for n in range(8)]
 
 
@@ -105,7 +107,7 @@ class Window(NamedTuple):
         g = self._g(c)
         z = b * (c - c0)
         near = jnp.abs(z) < 0.05
-        series = functools.reduce(lambda total, term: total * z + term, reversed(_EXPREL))
+        series = horner(_EXPREL, z)
         slope = b * (series * (1 + jnp.exp(-b * (c + c0))) - 2 * self.small)
         slope = jnp.where(near, slope, (g - self.norm) / jnp.where(near, 1.0, c - c0))
         subtracted = c0 * self.norm - jnp.mean((1 - c * c) * (g + c0 * slope) / (c + c0))

@@ -79,13 +79,16 @@ class LevelBatch(eqx.Module):
         both = (stacked(False), stacked(True))
         if fixed:
             at = [key[0] for key in members]
-            own = jax.tree.map(lambda leaf: leaf[at], (amplitudes.channels, L, a, floor))
-            both = tabulate(*own, np.array([span.reach for span in spans]), both, accuracy) or both
+            channels, L, a, floor = jax.tree.map(
+                lambda x: x[at], (amplitudes.channels, L, a, floor)
+            )
+            reach = np.array([span.reach for span in spans])
+            both = tabulate(channels, L, a, floor, reach, both, accuracy) or both
         position = {key: i for i, key in enumerate(members)}
         taken = [position[row[:3]] for row in rows]
         first, second = (geometries.take(each, taken) for each in both)
-        system, index = (np.array([row[i] for row in rows]) for i in (0, 3))
-        return cls(system, index, first, second, np.array(0.0), accuracy.tolerance)
+        systems, index = (np.array([row[i] for row in rows]) for i in (0, 3))
+        return cls(systems, index, first, second, np.array(0.0), accuracy.tolerance)
 
     def _map(
         self, function: Callable[..., Any], systems: Any, geometry: Geometry, *each: Any
@@ -97,7 +100,8 @@ class LevelBatch(eqx.Module):
         common, own = eqx.partition(geometry, shared)
 
         def row(system: Any, own: Geometry, *each: Any) -> Any:
-            return function(make_problem(*system, eqx.combine(own, common)), *each)
+            amplitude, L, a, floor = system
+            return function(make_problem(amplitude, L, a, floor, eqx.combine(own, common)), *each)
 
         systems = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.system], systems)
         return in_blocks(row, 2 * sum(grid.cost for grid in geometry.grids), systems, own, *each)

@@ -205,12 +205,12 @@ def _nearest(loops: Sequence[Loop], near: Near) -> Array:
     candidates = jnp.concatenate([each.denominators[: near.among] for each in loops])
     distance = stop_gradient(jnp.abs(candidates))
     size = len(distance)
-    if near.count > 1 and size <= 32:
+    if near.size > 1 and size <= 32:
         earlier = np.tri(size, k=-1, dtype=bool)
         nearer = jnp.where(earlier, distance <= distance[:, None], distance < distance[:, None])
-        return nearer.sum(axis=1) == np.arange(min(near.count, size))[:, None]
+        return nearer.sum(axis=1) == np.arange(min(near.size, size))[:, None]
     picks = []
-    for _ in range(min(near.count, size)):
+    for _ in range(min(near.size, size)):
         picks.append(np.arange(size, dtype=np.int32) == jax.lax.argmin(distance, 0, np.int32))
         distance = jnp.where(picks[-1], jnp.inf, distance)
     return jnp.stack(picks)

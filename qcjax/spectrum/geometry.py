@@ -26,7 +26,7 @@ MAX_SLOTS = 300
 class Near(NamedTuple):
     """The free states that are kept out of the sum."""
 
-    count: int
+    size: int
     among: int | None  # so many of each channel's first states; None for all
 
 
@@ -205,7 +205,7 @@ def _degeneracy_below(frame: Frame, irrep: str, identical: bool, reach: float) -
 
 def near_states(plan: Layout, spans: Sequence[Span], *, spare: bool) -> Near:
     """The largest shell of any span; and a `spare` for two shells that cross, if that is cheap."""
-    count = max(each.near.count for each in spans)
+    count = max(each.near.size for each in spans)
     count += spare and not plan.size == count == 1
     among = [each.near.among or 0 for each in spans]
     # Rounded up, so that more calls share a compiled function.

@@ -31,7 +31,7 @@ def _scalar_negatives(bordered: Bordered, determinant: Array) -> Array:
 
 
 class _Probe(NamedTuple):
-    count: Array  # the levels below the energy, up to a constant
+    tally: Array  # the levels below the energy, up to a constant
     step: Array  # Newton's step to the level; NaN where there is none
     forward: Array  # whether the root that the step leads to is crossed forwards
     clearance: Array  # the least |D| of the free states that are not in A
@@ -80,7 +80,7 @@ class _State(NamedTuple):
     stride: Array  # the longest step, which grows while there is no bracket
     last: Array  # the last step if it was Newton's, and otherwise 0
     wall: Array  # the status at `high`, if nothing could be computed there
-    count: Array  # the level's count while searching; then the last count of the scan
+    tally: Array  # the level's count while searching; then the last count of the scan
     steps: Array  # -1 at the floor; then the steps of the search; then those of the scan
     status: Array  # negative until the search ends
 
@@ -99,15 +99,15 @@ def search(problem: Problem, index: Array, guess: Array, scan: Array) -> tuple[A
         starting, scanning = state.steps < 0, state.status >= 0
         at = _scan_point(floor, threshold, state.energy - 1e-3 * stride, state.steps, scan)
         energy = jnp.where(starting, floor, jnp.where(scanning, at, state.energy))
-        probe = _probe(problem, energy, state.count)
+        probe = _probe(problem, energy, state.tally)
         started = state._replace(
-            count=probe.count + index,
+            tally=probe.tally + index,
             steps=jnp.where(probe.countable, 0, scan),
             status=jnp.where(probe.countable, -1, probe.status),
         )
-        fallen = probe.countable & (probe.count < state.count)
+        fallen = probe.countable & (probe.tally < state.tally)
         scanned = state._replace(
-            count=jnp.where(probe.countable, probe.count, state.count),
+            tally=jnp.where(probe.countable, probe.tally, state.tally),
             steps=state.steps + 1,
             status=jnp.where(fallen, Status.BACKWARD_CROSSING, state.status),
         )
@@ -130,7 +130,7 @@ def search(problem: Problem, index: Array, guess: Array, scan: Array) -> tuple[A
 def _narrow(state: _State, probe: _Probe, stride: Array, tolerance: Array) -> _State:
     """One step of the search."""
     energy, step, size = state.energy, probe.step, jnp.abs(probe.step)
-    above = probe.countable & (probe.count <= state.count)
+    above = probe.countable & (probe.tally <= state.tally)
     low, high = jnp.where(above, energy, state.low), jnp.where(above, state.high, energy)
     wall = jnp.where(above, state.wall, jnp.where(probe.countable, 0, probe.status))
 
@@ -160,7 +160,7 @@ def _narrow(state: _State, probe: _Probe, stride: Array, tolerance: Array) -> _S
         stride=jnp.where(newton | (cautious == middle), 1, 1.6) * state.stride,
         last=jnp.where(newton, size, 0.0),
         wall=wall,
-        count=jnp.where(done, -jnp.inf, state.count),
+        tally=jnp.where(done, -jnp.inf, state.tally),
         steps=jnp.where(done, 0, state.steps + 1),
         status=jnp.where(done, outcome, -1),
     )

@@ -105,7 +105,7 @@ def levels(
     scan = np.float64(SCAN if guess is None else 0)
     start = np.full(count, np.nan) if guess is None else guess
     value, status = _levels(*inputs, build(False), start, scan)
-    error = np.full(count, np.nan)
+    error: Any = np.full(count, np.nan)
     if wants_error(checked, accuracy, (inputs, value)):
         frozen, found = stop_gradient((inputs, value)) if is_traced(value) else (inputs, value)
         error, status = _compare(found, status, *_levels(*frozen, build(True), found, 0 * scan))
@@ -129,7 +129,7 @@ def _levels(
     )
 
 
-def one_level(problem: Problem, index: Array, guess: Array, scan: Array) -> tuple[Array, Array]:
+def one_level(problem: Problem, index: Array, guess: Array, scan: Any) -> tuple[Array, Array]:
     """A level in the user's units, and its status. If it failed, it is finite and constant."""
     frozen: Problem = stop_gradient(problem)
     guess = stop_gradient(guess)

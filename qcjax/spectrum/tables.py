@@ -46,7 +46,7 @@ def tabulate(
     tables: tuple[list[table.Table], ...] = ([], [])
     for c, (channel, grid) in enumerate(zip(channels, both[0].grids, strict=True)):
         states = max(
-            both[0].near.count, *(table.explicit_states(loops[c]).max() for loops in sampled)
+            both[0].near.size, *(table.explicit_states(loops[c]).max() for loops in sampled)
         )
         digits = accuracy.digits or (10 if channel.is_continuum else 8)
         for i in (0, 1):
@@ -55,7 +55,7 @@ def tabulate(
                 return None
             stamp = table.stamp(channel, L, a)
             tables[i].append(table.Table(grid.frame, grid.degrees, limits[i], stamp, coefficients))
-    near = Near(both[0].near.count, None)
+    near = Near(both[0].near.size, None)
     first, second = (Geometry(tuple(each), both[0].projections, near) for each in tables)
     return first, second
 
