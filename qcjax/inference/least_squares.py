@@ -71,13 +71,37 @@ def _held(at: Linearisation, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
 
 
 def _decompose(
-    at: Linearisation, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray
+    jacobian: np.ndarray, residuals: np.ndarray, held: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The SVD of the scaled Jacobian without the parameters that press on a bound, and U^T r."""
-    held = _held(at, x, lower, upper)
-    u, s, vt = np.linalg.svd(at.jacobian * (~held / scale)[:, None, :], full_matrices=False)
-    projected = np.einsum("bij,bi->bj", u, at.residuals)
+    """U^T r, S and V^T from the SVD of the scaled Jacobian without the `held` parameters."""
+    u, s, vt = np.linalg.svd(jacobian * (~held / scale)[:, None, :], full_matrices=False)
+    projected = np.einsum("bij,bi->bj", u, residuals)
     return np.where(s > SINGULAR * s[:, :1], projected, 0.0), s, vt
+
+
+def _damped_step(
+    at: Linearisation,
+    x: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    scale: np.ndarray,
+    damping: np.ndarray,
+) -> np.ndarray:
+    """Where the step ends. A parameter that meets a bound stays there, and the others go on."""
+    held, residuals, end = _held(at, x, lower, upper), at.residuals, x
+    while True:
+        projected, s, vt = _decompose(at.jacobian, residuals, held, scale)
+        step = -np.einsum("bij,bi->bj", vt, projected * s / (s**2 + damping[:, None]))
+        step *= ~held / scale
+        edge = np.where(step > 0, upper, lower)
+        room = np.divide(edge - end, step, out=np.full_like(x, np.inf), where=step != 0)
+        length = np.minimum(room.min(axis=1, keepdims=True), 1.0)
+        stopped = room <= length
+        end = np.where(stopped, edge, np.clip(end + length * step, lower, upper))
+        if not stopped.any():
+            return end
+        held = held | stopped | (length == 1)
+        residuals = at.residuals + np.einsum("bij,bj->bi", at.jacobian, end - x)
 
 
 def _column_norms(jacobian: np.ndarray) -> np.ndarray:
@@ -92,7 +116,8 @@ def distance_to_minimum(
     distance = np.full(len(x), np.inf)
     finite = np.isfinite(at.chi2)
     at = at.take(finite)
-    projected, _, _ = _decompose(at, x[finite], lower, upper, _column_norms(at.jacobian))
+    held = _held(at, x[finite], lower, upper)
+    projected, _, _ = _decompose(at.jacobian, at.residuals, held, _column_norms(at.jacobian))
     distance[finite] = np.sum(projected**2, axis=-1)
     return distance
 
@@ -101,11 +126,11 @@ def whitening_directions(
     at: Linearisation, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     """`[batch, n, n]` columns along each of which chi-square has unit curvature, or zeros."""
-    scale = _column_norms(at.jacobian)
-    _, s, vt = _decompose(at, x, lower, upper, scale)
+    scale, held = _column_norms(at.jacobian), _held(at, x, lower, upper)
+    _, s, vt = _decompose(at.jacobian, at.residuals, held, scale)
     kept = s > SINGULAR * s[:, :1]
     directions = vt.transpose(0, 2, 1) * (kept / np.where(kept, s, 1.0))[:, None, :]
-    return directions * (~_held(at, x, lower, upper) / scale)[:, :, None]
+    return directions * (~held / scale)[:, :, None]
 
 
 def levenberg_marquardt(
@@ -143,17 +168,15 @@ def levenberg_marquardt(
 
         # A column that has just collapsed keeps part of its scale, or its parameter would run off.
         scale[active] = np.maximum(0.5 * scale[active], _column_norms(here.jacobian))
-        projected, s, vt = _decompose(here, x[active], lower, upper, scale[active])
-        weights = projected * s / (s**2 + damping[active, None])
-        step = -np.einsum("bij,bi->bj", vt, weights) / scale[active]
-        trial_x = np.clip(x[active] + step, lower, upper)
+        trial_x = _damped_step(here, x[active], lower, upper, scale[active], damping[active])
         trial = evaluate(trial_x, active)
         steps[active] += 1
 
         linear = here.residuals + np.einsum("bij,bj->bi", here.jacobian, trial_x - x[active])
-        expected, gained = here.chi2 - np.sum(linear**2, axis=-1), here.chi2 - trial.chi2
+        before, after = here.chi2, trial.chi2
+        expected, gained = before - np.sum(linear**2, axis=-1), before - after
         none_lost = np.all((trial.status == 0) | (here.status != 0), axis=-1)
-        found = (trial.failures < here.failures) & np.isfinite(trial.chi2)
+        found = (trial.failures < here.failures) & np.isfinite(after)
         accepted = found | (none_lost & (gained > 0))
         ratio = np.clip(gained / np.maximum(expected, 1e-300), 0.0, 1.0)
         relief = np.where(found, 1.0, np.maximum(0.1, 1 - (2 * ratio - 1) ** 3))

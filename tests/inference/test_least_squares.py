@@ -1,7 +1,7 @@
 """The batched Levenberg-Marquardt method against SciPy's solvers."""
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
@@ -19,6 +19,7 @@ def evaluator(residuals, jacobian, failed=lambda x: False):
 
 @settings(max_examples=60)
 @given(st.integers(0, 10**6), st.integers(1, 6))
+@example(623, 5)
 def test_bounded_linear_problems_in_any_units(seed, size):
     rng = np.random.default_rng(seed)
     matrix, values = rng.normal(size=(size + 3, size)), 3 * rng.normal(size=size + 3)
