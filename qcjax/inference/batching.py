@@ -102,8 +102,9 @@ def mapped(function: Callable[..., Any], shared: Any, *, block: int) -> Callable
         placed = jax.tree.map(lambda x: place(x, "batch"), inputs)
         return jax.tree.map(np.asarray, _block(function, mesh, static, arrays, placed))
 
-    # Programs that span devices must start in the same order on all of them.
-    each = on_cores(one) if mesh is None else lambda blocks: [*map(one, blocks)]
+    # Programs that span devices must start in the same order on all of them, and large batches
+    # that run side by side can deadlock XLA's pool of threads.
+    each = on_cores(one) if mesh is None and block == 1 else lambda blocks: [*map(one, blocks)]
 
     def evaluate(*inputs: Any) -> Any:
         count, size = len(jax.tree.leaves(inputs)[0]), block * len(devices)
