@@ -108,6 +108,19 @@ def test_the_band_is_the_continuum_limit():
     assert width / 2 == pytest.approx(np.sqrt(slopes @ fit.covariance[:3, :3] @ slopes))
 
 
+def test_the_band_of_a_posterior_is_its_percentiles():
+    posterior = qc.sample(fitted(), method="laplace", draws=900, progress=False)
+    ax = qc.plot.phase_shift(posterior)
+    energy, _ = line(ax, "$a = 0$")
+    p2, (a0, _, r0) = energy[-1] ** 2 / 4 - 1, posterior.draws.T[:3]
+    expected = np.degrees(np.arctan(np.sqrt(p2) / (-1 / a0 + r0 * p2 / 2)))
+    outline = ax.collections[0].get_paths()[0].vertices
+    ends = outline[outline[:, 0] == energy[-1], 1]
+    np.testing.assert_allclose(
+        [ends.min(), ends.max()], np.quantile(expected, [0.1587, 0.8413]), 1e-4
+    )
+
+
 def test_the_spectrum_and_its_shifts():
     fit, (a0, r0, am, L) = fitted(), best("coarse")
     dz = [0, 0, 1]

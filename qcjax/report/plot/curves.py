@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jax import Array
 
 from qcjax.amplitude import Amplitude, inelasticity, p_cot_delta, phase_shift
 from qcjax.errors import InputError
-from qcjax.inference import Band, Point, Result
+from qcjax.inference import Band, Point, Posterior, Result
 from qcjax.inference.model import Theory
 from qcjax.report.fitted import fit_of
 from qcjax.report.plot.measured import (
@@ -27,7 +28,7 @@ from qcjax.report.plot.measured import (
 from qcjax.report.plot.style import NothingToPlot
 from qcjax.spectrum import LevelBatch
 
-_POINTS = 160  # of a band
+_POINTS, _DRAWS = 160, 1000  # of a band
 ALONG = np.linspace(-1, 1, 21)
 """Where a level is put on its Lüscher curve, in units of its error."""
 CENTRE = len(ALONG) // 2
@@ -66,7 +67,7 @@ class Bands(NamedTuple):
 
 @remembered
 def bands(result: Result, l: int) -> Bands:
-    """Every curve of a wave over the range of the data, from one compiled function."""
+    """Every curve of a wave over the range of the data."""
     levels, theory = levels_of(result), best_theory(fit_of(result))
     coupled = theory.amplitude.channels_with(l)
     lightest = min(coupled, key=lambda c: _masses(theory, c).sum())
@@ -86,23 +87,33 @@ def bands(result: Result, l: int) -> Bands:
     names = [ensemble.name for ensemble in result.data.ensembles]
     limit = continuum_masses(result)
 
-    def one(amplitude: Amplitude) -> Array:
+    def amplitudes(point: Point) -> Amplitude:
+        each = [point.amplitude(name) for name in names]
+        each += [] if limit is None else [point.amplitude(masses=limit)]
+        return stacked([amplitude.simplified(0.0) for amplitude in each])
+
+    def energies(amplitude: Amplitude) -> tuple[Array, Array]:
         pair = amplitude.channels[lightest]
         energy = jnp.sqrt(pair.first.mass**2 + p2) + jnp.sqrt(pair.second.mass**2 + p2)
-        first = (p_cot_delta if len(coupled) == 1 else inelasticity)(energy, amplitude, l=l)
-        thresholds = jnp.array([amplitude.channels[c].threshold for c in coupled])
-        columns = (first, phase_shift(energy, amplitude, l=l), energy, thresholds[None])
-        shape = (len(p2), len(coupled))
-        return jnp.stack([jnp.broadcast_to(x.reshape(len(x), -1), shape) for x in columns])
+        return energy, jnp.array([amplitude.channels[c].threshold for c in coupled])
 
-    def every(point: Point) -> Array:
-        amplitudes = [point.amplitude(name) for name in names]
-        amplitudes += [] if limit is None else [point.amplitude(masses=limit)]
-        return jax.vmap(one, out_axes=1)(stacked([x.simplified(0.0) for x in amplitudes]))
+    def band(observable: Any) -> Band:
+        def one(amplitude: Amplitude) -> Array:
+            return observable(energies(amplitude)[0], amplitude, l=l).reshape(len(p2), -1)
 
-    band = result.band(every)
-    first, delta = (Band(*(array[i] for array in vars(band).values())) for i in (0, 1))
-    return Bands(p2, band.value[2, :, :, 0], band.value[3, :, 0], first, delta)
+        return _thinned(result).band(lambda point: jax.vmap(one)(amplitudes(point)))
+
+    point = result.bound_likelihood().point
+    energy, thresholds = jax.jit(lambda x: jax.vmap(energies)(amplitudes(point(x))))(result.values)
+    first = band(p_cot_delta if len(coupled) == 1 else inelasticity)
+    return Bands(p2, np.asarray(energy), np.asarray(thresholds), first, band(phase_shift))
+
+
+def _thinned(result: Result) -> Result:
+    """A posterior with no more draws than a band needs."""
+    if not isinstance(result, Posterior) or result.draws is None:
+        return result
+    return dataclasses.replace(result, draws=result.draws[:: -(-len(result.draws) // _DRAWS)])
 
 
 class LuscherCurves(NamedTuple):
