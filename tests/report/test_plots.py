@@ -17,6 +17,7 @@ from matplotlib.path import Path
 import qcjax as qc
 from qcjax.report.plot import style
 from qcjax.report.plot.measured import shift_errors
+from qcjax.report.plot.spectra import volume_curves
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -109,7 +110,8 @@ def test_the_band_is_the_continuum_limit():
 
 
 def test_the_band_of_a_posterior_is_its_percentiles():
-    posterior = qc.sample(fitted(), method="laplace", draws=900, progress=False)
+    posterior = qc.sample(fitted(), method="laplace", draws=250, progress=False)
+    assert len(posterior.draws) == 1000  # so none is left out of the band
     ax = qc.plot.phase_shift(posterior)
     energy, _ = line(ax, "$a = 0$")
     p2, (a0, _, r0) = energy[-1] ** 2 / 4 - 1, posterior.draws.T[:3]
@@ -202,6 +204,11 @@ def test_mixed_waves_each_get_the_levels_that_fix_them():
     energy = np.sqrt(0.09 + p_wave[0]) + np.sqrt(0.0225 + p_wave[0])
     expected = 6 * np.pi * energy * (fit["mass"].value ** 2 - energy**2) / 25
     np.testing.assert_allclose(p_wave[1], expected, rtol=1e-4)
+
+    # With fixed masses the fit tabulates its loop, which serves no other volume.
+    lengths, curves, _ = volume_curves(fit, 30.0, 34.0)
+    np.testing.assert_allclose(curves[lengths == 32][0], to_cm(fit.predicted, 32, 1), rtol=1e-8)
+    assert np.isfinite(curves).all() and np.all(abs(curves[0] - curves[-1]) > 1e-4)
 
 
 def test_the_dispersion_relation():
