@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 import os
 from collections.abc import Callable, Sequence
@@ -15,22 +16,48 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _MAX_THREADS = 8
+_FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
+_SMALL_BATCH = 6400  # matrices times their size cubed
 
 
-def on_cores(function: Callable[[Any], Any]) -> Callable[[Sequence[Any]], list[Any]]:
-    """Map a compiled `function` over items on several cores, since one call uses about one."""
+def _largest_batch(part: Any) -> int:
+    """The cost of the largest batched factorisation in a jaxpr, or in a sequence of them."""
+    if isinstance(part, tuple | list):
+        return max(map(_largest_batch, part), default=0)
+    largest = 0
+    for equation in getattr(getattr(part, "jaxpr", part), "eqns", ()):
+        largest = max(largest, _largest_batch(list(equation.params.values())))
+        if equation.primitive.name in _FACTORISATIONS:
+            shapes = [x.aval.shape for x in equation.invars if len(x.aval.shape) > 2]
+            largest = max([largest, *(math.prod(shape) * shape[-2] for shape in shapes)])
+    return largest
+
+
+def on_cores(program: Any) -> Callable[[Sequence[Any]], list[Any]]:
+    """Call a partial of a jitted function with each tuple of arguments, on several cores if safe.
+
+    One call uses about one core. But LAPACK spreads a large batch over XLA's threads and waits for
+    them, so calls with such batches can deadlock side by side, and take turns instead.
+    """
+
+    def call(arguments: Any) -> Any:
+        return jax.tree.map(np.asarray, program(*arguments))
+
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MAX_THREADS) if jax.default_backend() == "cpu" else 1
-    compiled = False
+    most = min(cores or 1, _MAX_THREADS) if jax.default_backend() == "cpu" else 1
+    threads = 0
 
     def run(items: Sequence[Any]) -> list[Any]:
-        nonlocal compiled
-        first = [] if compiled else [function(items[0])]
-        compiled, items = True, items[len(first) :]
-        if threads == 1 or len(items) < 2:
-            return [*first, *map(function, items)]
+        nonlocal threads
+        first = []
+        if not threads and len(items) > 1:
+            first = [call(items[0])]  # alone, so that it is compiled once
+            jaxpr = program.func.trace(*program.args, *items[0]).jaxpr
+            threads = most if _largest_batch(jaxpr) <= _SMALL_BATCH else 1
+        if threads < 2 or len(items) < 2:
+            return [*first, *map(call, items[len(first) :])]
         with ThreadPoolExecutor(threads) as pool:
-            return [*first, *pool.map(function, items)]
+            return [*first, *pool.map(call, items[len(first) :])]
 
     return run
 
@@ -98,18 +125,19 @@ def mapped(function: Callable[..., Any], shared: Any, *, block: int) -> Callable
     static, arrays = _split(shared)
     arrays = jax.device_put(arrays) if mesh is None else jax.tree.map(place, arrays)
 
-    def one(inputs: Any) -> Any:
-        placed = jax.tree.map(lambda x: place(x, "batch"), inputs)
-        return jax.tree.map(np.asarray, _block(function, mesh, static, arrays, placed))
+    program = functools.partial(_block, function, mesh, static, arrays)
 
-    # Programs that span devices must start in the same order on all of them, and large batches
-    # that run side by side can deadlock XLA's pool of threads.
-    each = on_cores(one) if mesh is None and block == 1 else lambda blocks: [*map(one, blocks)]
+    def in_turn(blocks: Sequence[Any]) -> list[Any]:
+        """Programs that span devices must start in the same order on all of them."""
+        placed = (jax.tree.map(lambda x: place(x, "batch"), rows) for rows in blocks)
+        return [jax.tree.map(np.asarray, program(*x)) for x in placed]
+
+    each = on_cores(program) if mesh is None and block == 1 else in_turn
 
     def evaluate(*inputs: Any) -> Any:
         count, size = len(jax.tree.leaves(inputs)[0]), block * len(devices)
         rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-        parts = each([jax.tree.map(operator.itemgetter(at), inputs) for at in rows])
+        parts = each([jax.tree.map(operator.itemgetter(at), (inputs,)) for at in rows])
         return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *parts)
 
     return evaluate

@@ -34,8 +34,7 @@ def _program(likelihood: Likelihood, count: int) -> Callable[..., Linearisation]
     """Linearise at the rows of `vectors`; what differs from the likelihood's own is named."""
     on_cpu, devices = jax.default_backend() == "cpu", jax.device_count()
     if count <= _FEW or (on_cpu and devices == 1):
-        one = bound(_linearise, likelihood)
-        each = on_cores(lambda row: [np.asarray(x) for x in one(*row)])
+        each = on_cores(bound(_linearise, likelihood))
 
         def run(*inputs: np.ndarray) -> Linearisation:
             found = each(list(zip(*inputs, strict=True)))
