@@ -43,6 +43,11 @@ def _chosen(result: Result, names: Sequence[str] | None) -> list[int]:
     return [result.names.index(name) for name in names]
 
 
+def _label(name: str) -> str:
+    """A parameter's name beside small axes, with any ensemble on a second line."""
+    return style.text(name).replace("[", "\n[", 1)
+
+
 def _grid(axes: Any, shape: tuple[int, int], size: tuple[float, float]) -> np.ndarray:
     """Axes of this shape: the caller's, or new ones in the caller's figure or in a new one."""
     from matplotlib.figure import FigureBase
@@ -110,11 +115,11 @@ def corner(result: Result, axes: Any = None, *, names: Sequence[str] | None = No
 
     chosen, draws = _chosen(result, names), _distributed(result)
     n, values, errors = len(chosen), result.values, result.errors
-    size = 1.15 * n + 1.3
+    size = 1.15 * n + 1.5
     grid = _grid(axes, (n, n), (size, size))
     if axes is None:  # for so many axes, an automatic layout takes seconds
         grid[0, 0].figure.set_layout_engine(None)
-        low, high = 1 / size, 1 - 0.3 / size
+        low, high = 1.2 / size, 1 - 0.3 / size
         grid[0, 0].figure.subplots_adjust(low, low, high, high, 0.07, 0.07)
     limits = np.array([values - 3.4 * errors, values + 3.4 * errors])
     if draws is not None:
@@ -148,8 +153,8 @@ def corner(result: Result, axes: Any = None, *, names: Sequence[str] | None = No
         ax.ticklabel_format(useOffset=False, style="plain")
         ax.tick_params(labelsize="small", labelbottom=row == n - 1, labelleft=column == 0)
         ax.tick_params(axis="x", labelrotation=45)
-        ax.set_xlabel(style.text(result.names[i]) if row == n - 1 else "")
-        ax.set_ylabel(style.text(result.names[j]) if column == 0 < row else "")
+        ax.set_xlabel(_label(result.names[i]) if row == n - 1 else "")
+        ax.set_ylabel(_label(result.names[j]) if column == 0 < row else "")
     grid[0, 0].figure.align_labels(list(grid.flat))
     return grid
 
@@ -173,7 +178,7 @@ def traces(result: Result, axes: Any = None, *, names: Sequence[str] | None = No
         ax.plot(diverging, 0 * diverging + 0.06, "|", color="black", transform=place)
         note = rf"$\hat R$ = {result.r_hat[i]:.3f}" + f"\nESS {result.ess[i]:.0f}"
         ax.text(1.015, 0.5, note, transform=ax.transAxes, va="center", fontsize="small")
-        ax.set(xlim=(0, chains.shape[1] - 1), ylabel=style.text(result.names[i]))
+        ax.set(xlim=(0, chains.shape[1] - 1), ylabel=_label(result.names[i]))
         ax.ticklabel_format(useOffset=False)
         ax.tick_params(labelbottom=ax is grid[-1], labelsize="small")
     grid[-1].set_xlabel("draw")
