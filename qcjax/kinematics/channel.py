@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from qcjax.errors import InputError
-from qcjax.kinematics.dispersion import Continuum, CustomDispersion, Dispersion
-from qcjax.kinematics.leaves import Real, is_traced
+from qcjax.kinematics.box import Box
+from qcjax.kinematics.dispersion import Continuum, CustomDispersion, Dispersion, Symanzik
+from qcjax.kinematics.leaves import Real, is_traced, require_scalars
 
 
 class Channel(eqx.Module):
@@ -82,3 +83,11 @@ def as_channels(channels: Channel | Sequence[Channel]) -> tuple[Channel, ...]:
     if not found or not all(isinstance(channel, Channel) for channel in found):
         raise InputError(f"expected a Channel or a list of them, not {channels!r}")
     return found  # type: ignore[return-value]
+
+
+def require_one_system(channels: Sequence[Channel], box: Box) -> None:
+    """Raise unless these are hadrons in a box, and no stack of many."""
+    if not isinstance(box, Box):
+        raise InputError(f"expected a Box, such as Box(L=5.0), not {box!r}")
+    hadrons = [hadron for pair in channels for hadron in (pair.first, pair.second)]
+    require_scalars(box, [each if isinstance(each, Symanzik) else each.mass for each in hadrons])

@@ -21,6 +21,8 @@ def is_traced(tree: Any) -> bool:
 
 def real(value: Any) -> Real:
     """`value` as a float64 leaf."""
+    if isinstance(value, (list, tuple)) and is_traced(value):
+        value = jnp.asarray(value)
     if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
         return value.astype(float)
     array = np.asarray(value)
@@ -31,7 +33,7 @@ def real(value: Any) -> Real:
 
 def reals(values: Iterable[Any]) -> tuple[Real, ...]:
     """A sequence of numbers as a tuple of float64 leaves."""
-    if isinstance(values, (int, float)):
+    if not np.iterable(values):
         raise InputError(f"expected a sequence of numbers, not {values!r}")
     return tuple(real(value) for value in values)
 
@@ -47,7 +49,9 @@ def require(name: str, value: Real, test: Callable[[Any], Any], wanted: str) -> 
 def require_scalars(*trees: Any) -> None:
     """Raise if a leaf that describes one system is an array."""
     if any(np.ndim(leaf) for leaf in jax.tree.leaves(trees)):
-        raise InputError("masses, L and a must be single numbers; use jax.vmap for many of them")
+        raise InputError(
+            "masses, alphas, L and a must be single numbers; use jax.vmap for many of them"
+        )
 
 
 def horner(coefficients: Sequence[Real], x: Real) -> Real:

@@ -50,12 +50,26 @@ class Accuracy:
 DEFAULT_ACCURACY = Accuracy()
 
 
+def check_accuracy(accuracy: object) -> None:
+    """Raise unless these are numerical settings."""
+    if not isinstance(accuracy, Accuracy):
+        raise InputError(
+            f"`accuracy` must be an Accuracy, such as Accuracy(digits=6): {accuracy!r}"
+        )
+
+
+def rounding(energy: Array) -> Array:
+    """The rounding error of a free state's D at this lab `energy`, both in units of 2 pi/L."""
+    return 2 * np.finfo(float).eps * jax.lax.stop_gradient(energy) ** 2
+
+
 class Checked(NamedTuple):
     """A result with its checks, as returned for `checked=True`. Nothing is raised for it.
 
     Attributes:
         value: NaN wherever `status` is not `Status.OK`.
-        error: The absolute numerical error: the change under a smaller window and other nodes.
+        error: The absolute numerical error: the change under a smaller window and other nodes,
+            and the rounding next to a pole.
         status: `Status` values, as integers.
     """
 
@@ -105,10 +119,11 @@ def deliver(
         detail = f" (the error is {error.flat[index]:.1e})" if cause == Status.INACCURATE else ""
         raise NumericalError(f"{what}{where}: {cause.message}{detail}")
     warn = max(warn, 10 ** (4 - (accuracy.digits or 10)))
-    if accuracy.tolerance is None and np.any(error > warn * size):
+    if accuracy.tolerance is None and not np.all(error <= warn * size):
         warnings.warn(
             f"{what} has a relative numerical error of {np.max(error / size):.0e}, since the "
-            "lattice is coarse for this energy and these waves; checked=True returns the error",
+            "lattice is coarse for this energy and these waves, or the energy is on a free level; "
+            "checked=True returns the error",
             AccuracyWarning,
             stacklevel=3,
         )

@@ -48,6 +48,13 @@ class Design(NamedTuple):
     nodes: int
     order: int  # of the angular rule; 0 where the angular integral is known
     steepness: float
+    growth: float  # the most that log G may reach at the centre
+
+    @property
+    def widening(self) -> float:
+        """The least width, as a share of q^2, at which that limit costs no digits."""
+        decay = 2 * math.pi * self.eta * math.sqrt(self.width)
+        return 1 / ((1 + self.growth / decay) ** 2 - 1)
 
 
 @functools.cache
@@ -58,12 +65,14 @@ def design(accuracy: Accuracy, degree: int, continuum: bool) -> Design:
     width = window.width(digits, degree, eta)
     least = window.width(digits - 1, degree, eta)
     steepness = 2 * math.pi * eta * math.sqrt(width)
+    # G magnifies rounding, and with artefacts also the error of the radial interpolation.
+    growth = max(14 - digits, 4) * math.log(10) if continuum else max(15.0 - digits, 7.0)
     if continuum:
-        return Design(eta, width, least, 1.0, degree + 1, 0, steepness)
+        return Design(eta, width, least, 1.0, degree + 1, 0, steepness, growth)
     wanted = 1.375 * digits + (degree > 0) * (0.75 * digits + 3 * degree)
     order = next((o for o in _POSITIVE_ORDERS if o >= wanted), _POSITIVE_ORDERS[-1])
     nodes = math.ceil(digits + 1 + 0.78 * digits * min(math.sqrt(degree), 2.2))
-    return Design(eta, width, least, 1.15, max(nodes, degree + 2), order, 1.6 * steepness)
+    return Design(eta, width, least, 1.15, max(nodes, degree + 2), order, 1.6 * steepness, growth)
 
 
 class Grid(eqx.Module):
@@ -127,7 +136,7 @@ def extent(
     pole = np.maximum(pole, accuracy.reach or 0)
     share = np.abs(total * difference) / s if known or channel.identical else 1.0
     offset = boost * share / 2
-    radius = np.sqrt(plan.margin * (pole + plan.width))
+    radius = np.sqrt(plan.margin * (pole + np.maximum(plan.width, plan.widening * pole)))
     along = np.max(np.sqrt(1 + boost**2 / s) * radius + offset)
     across = np.max(radius / (1 - offset / along))
     if pole.max() > 1.5 * MAX_REACH or 4.2 * across**2 * along > _MAX_POINTS:

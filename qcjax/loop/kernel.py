@@ -11,7 +11,7 @@ unsummed, because the search for levels treats the poles next to the energy apar
 import functools
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,11 @@ from qcjax.loop.window import Window
 FAR = 1e4
 """The D that states outside the window are given."""
 
-_LEAST_WIDTH = 1.0  # of a useful window
+_LEAST_WIDTH = 1.0  # of a useful window, up to q^2 = 8; in proportion above
 _SCAN = np.arange(2, 18) / 17
 _SHARE = 0.95  # of the height at which D turns over, where R(x) is singular
 _NEWTON_STEPS = 4
+_WILD = 6.0  # R on the pole over R at the first node
 
 
 class Loop(NamedTuple):
@@ -72,22 +73,28 @@ def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loo
     fixed = stop_gradient(pole)
     above = jnp.maximum(fixed, 0.0)
     covered = stop_gradient(_covered(D, centre, grid))
-    least = grid.design.least_width
-    in_range = (covered**2 >= above + least) | (fixed < -least)
+    least, width = grid.design.least_width, grid.design.width
+    wide = jnp.maximum(width, grid.design.widening * above)
+    in_range = (covered**2 >= above + wide * (least / width)) | (fixed < -least)
     # Far below threshold the window is tiny everywhere, but its nodes must span |q^2|.
-    end = jnp.maximum(jnp.minimum(above + grid.design.width, covered**2), -1.5 * fixed)
+    end = jnp.maximum(jnp.minimum(above + wide, covered**2), -1.5 * fixed)
     usable: Array | bool = True
     if not channel.is_continuum:
         step = D.stretched(_components(grid.rays[:, :, None]))
         line = D.along(centre, step)
-        reach = jnp.where(end > covered**2, jnp.inf, covered)
-        summit, radius, pace = stop_gradient(_survey(line, pole, end, reach))
+        deep = -2 * fixed > covered**2
+        end, reach = jnp.where(deep, -1.5 * fixed, end), jnp.where(deep, jnp.inf, covered)
+        summit, radius, paces = stop_gradient(_survey(line, pole, end, reach))
         end = jnp.minimum(end, summit)
-        usable = (end >= above + _LEAST_WIDTH) & (end > -1.4 * fixed)
-        end = jnp.where(usable, end, above + _LEAST_WIDTH)
+        narrowest = above + _LEAST_WIDTH * jnp.maximum(1.0, above / 8)
+        usable = (end >= narrowest) & (end > -1.4 * fixed)
+        end = jnp.where(usable, end, narrowest)
         # Beyond a turnover D comes down again; those points are no states of the theory.
         inside &= usable & (D.distance_squared(points, centre) < radius**2)
-    window = Window.at(above + grid.shrink * (end - above), pole, grid.design.eta)
+    # At high energies the window is wider and less steep, so that G stays moderate at the centre.
+    rise = 2 * jnp.pi * (jnp.sqrt(end) - jnp.sqrt(end - above))
+    eta = grid.design.growth / jnp.maximum(rise, grid.design.growth / grid.design.eta)
+    window = Window.at(above + grid.shrink * (end - above), pole, eta)
     gaps = jnp.where(inside, denominators, jnp.inf)
     inside &= window.contains(denominators + pole)
 
@@ -97,12 +104,14 @@ def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loo
         integral = _isotropic(x, weights, grid)
         density = _isotropic(x, on_pole, grid)
     else:
-        t, slope, w_shell, found = _crossings(line, pole, x, pace)
+        t, slope, w_shell, found = _crossings(line, pole, x, paces)
         k = D.boosted([centre[i] + t * step[i] for i in range(3)], w_shell)
         on_shells = _basis(k, grid.ray_rows[:, :, None], grid)
         on_shells = on_shells.reshape(len(on_shells), -1)
         measure = t * t / (slope * (2 * jnp.pi * jnp.sqrt(x)))
-        usable &= found
+        # Below threshold R is extrapolated, which a singularity on the way would make wild.
+        tame = jnp.abs((measure * on_pole).sum(axis=1)) < _WILD * measure[:, 0]
+        usable &= found & ((fixed >= 0) | tame.all())
         below = stop_gradient(jnp.minimum(D.continuum_pole, 0.0))[None]
         infinite_volume = _isotropic(below, jnp.sqrt(-below), grid)
         integral = jnp.where(
@@ -151,11 +160,12 @@ def _covered(D: Denominator, centre: Vector, grid: Grid) -> Array:
     return covered * jnp.maximum(1 - jnp.sqrt(dot(offset, offset)) / along, 0.0)
 
 
-def _survey(line: Rays, pole: Array, end: Array, reach: Array) -> tuple[Array, Array, Array]:
+def _survey(line: Rays, pole: Array, end: Array, reach: Array) -> tuple[Array, Array, Any]:
     """Look along the rays for a turnover of D.
 
     Returns the highest end that a window may have, a distance that encloses such a window but no
-    second rise of D, and t / sqrt(x) near the centre of each ray.
+    second rise of D, and for each ray t / sqrt(x) near the centre and about t / x^(1/4) at the end.
+    In a fast frame D can be so flat that the first would start Newton's method past the turnover.
     """
     t = jnp.minimum(reach, 1.5 * jnp.sqrt(end)) * _SCAN
     x = line(t)[0] + pole
@@ -163,10 +173,14 @@ def _survey(line: Rays, pole: Array, end: Array, reach: Array) -> tuple[Array, A
     fallen = jnp.any((lowest[:, None] < lowest) & np.tri(len(_SCAN), k=-1, dtype=bool), axis=1)
     radius = jnp.where(fallen, t - (t[1] - t[0]), t[-1]).min()
     height = jnp.where(t < radius + t[0] / 4, lowest, 0.0).max()
-    return _SHARE * height, radius, t[0] / jnp.sqrt(x[:, :1])
+    inner, outer = x[:, :1] / t[0] ** 2, x[:, 2:3] / t[2] ** 2
+    quartic = jnp.maximum(outer - inner, 0.0) / (t[2] ** 2 - t[0] ** 2)
+    square, top = inner - quartic * t[0] ** 2, jnp.minimum(end, _SHARE * height)
+    far = 2 * jnp.sqrt(top) / (square + jnp.sqrt(square**2 + 4 * quartic * top))
+    return _SHARE * height, radius, (1 / jnp.sqrt(inner), jnp.sqrt(far))
 
 
-def _crossings(line: Rays, pole: Array, x: Array, pace: Array) -> tuple[Array, Array, Array, Array]:
+def _crossings(line: Rays, pole: Array, x: Array, paces: Any) -> tuple[Array, Array, Array, Array]:
     """Where the rays cross the surfaces D + q^2 = x, as t of shape [rays, nodes].
 
     The slope of D and the energy w there follow, and whether all were found.
@@ -176,9 +190,10 @@ def _crossings(line: Rays, pole: Array, x: Array, pace: Array) -> tuple[Array, A
         value, slope, _w = line(t)
         return t - (value + (pole - x)) / slope
 
+    near, far = paces
     t = jax.lax.custom_root(
         lambda t: line(t)[0] + (pole - x),
-        pace * jnp.sqrt(x),
+        jnp.minimum(near * jnp.sqrt(x), far * jnp.sqrt(jnp.sqrt(x))),
         lambda _, t: jax.lax.fori_loop(0, _NEWTON_STEPS, newton, t),
         lambda linear, y: y / linear(jnp.ones_like(y)),
     )

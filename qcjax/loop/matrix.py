@@ -11,14 +11,17 @@ from jax import Array
 
 from qcjax.errors import InputError, Status
 from qcjax.kinematics import Box, Channel, Frame
-from qcjax.kinematics.leaves import Real, real, require_scalars
+from qcjax.kinematics.channel import require_one_system
+from qcjax.kinematics.leaves import Real, real
 from qcjax.loop import grid as grids
 from qcjax.loop.accuracy import (
     DEFAULT_ACCURACY,
     Accuracy,
     Checked,
+    check_accuracy,
     deliver,
     first_failure,
+    rounding,
     wants_error,
 )
 from qcjax.loop.blocks import at_each
@@ -153,7 +156,8 @@ def _evaluate(
 ) -> Array | Checked:
     if not isinstance(channel, Channel) or not isinstance(box, Box):
         raise InputError(f"{what} takes an energy, one Channel and a Box, in this order")
-    require_scalars(channel.first.mass, channel.second.mass, box)
+    require_one_system([channel], box)
+    check_accuracy(accuracy)
     harmonics.waves(lmax, channel.identical)
     harmonics.waves(alpha_max, channel.identical, "alpha_max")
     energy, channel = real(energy), channel.simplified(box.a)
@@ -161,23 +165,23 @@ def _evaluate(
     plan = grids.design(accuracy, harmonics.degree(basis.terms), channel.is_continuum)
     axes = grids.extent(channel, box.L, box.frame, plan, accuracy, energies=energy)
 
-    def on_grid(second: bool) -> tuple[Array, Array, Array]:
+    def on_grid(second: bool) -> tuple[Array, ...]:
         grid = grids.grid(box.frame, None, basis, channel.identical, plan, axes, second=second)
         if grids.is_casual(energy, channel, box):
             grid = grids.roomy(grid)
         return _matrices(part, energy, channel, box.L, box.a, grid, assembly)
 
-    value, size, status = on_grid(second=False)
+    value, size, noise, status = on_grid(second=False)
     error = size * np.nan
     if wants_error(checked, accuracy, (energy, channel, box)):
-        error = _spread(value, on_grid(second=True)[0])
+        error = _spread(value, on_grid(second=True)[0], noise)
     result = Checked(value, error, status)
     return deliver(result, size, accuracy, checked=checked, what=what, warn=1e-3)
 
 
 @jax.jit
-def _spread(first: Array, second: Array) -> Array:
-    return jax.lax.stop_gradient(jnp.abs(first - second).max(axis=(-1, -2)))
+def _spread(first: Array, second: Array, noise: Array) -> Array:
+    return jax.lax.stop_gradient(jnp.abs(first - second).max(axis=(-1, -2)) + noise)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -189,11 +193,11 @@ def _matrices(
     a: Array,
     grid: Grid,
     assembly: _Assembly,
-) -> tuple[Array, Array, Array]:
-    """The matrix at each energy, the size that its error is compared with, and its status."""
+) -> tuple[Array, ...]:
+    """At each energy: the matrix, the size that errors are compared with, rounding, and status."""
     unit = 2 * jnp.pi / L
 
-    def one(energy: Array) -> tuple[Array, Array, Array]:
+    def one(energy: Array) -> tuple[Array, ...]:
         parts = loop(energy / unit, channel, L, a, grid)
         matrix = jax.lax.complex(*part(parts))
         if matrix.size > 1:
@@ -205,6 +209,8 @@ def _matrices(
         given = input_status(energy / unit, (channel,), L, a, grid.frame)
         status = first_failure((given == Status.OK, given), (False, parts.status))
         size = jnp.maximum(jnp.abs(matrix).max(), 0.1) * scale
-        return matrix * scale, jax.lax.stop_gradient(size), status
+        nearest = jnp.inf if part is _rho else jnp.abs(parts.denominators).min()
+        noise = size * rounding(energy / unit) / nearest
+        return matrix * scale, *jax.lax.stop_gradient((size, noise)), status
 
     return at_each(one, [grid], energy)

@@ -82,7 +82,7 @@ class Window(NamedTuple):
     norm: Array  # `_g` on the pole
 
     @classmethod
-    def at(cls, end: Array, pole: Array, eta: float) -> "Window":
+    def at(cls, end: Array, pole: Array, eta: Array) -> "Window":
         b, c0 = 2 * math.pi * eta * jnp.sqrt(end), jnp.sqrt(1 - pole / end)
         small = jnp.exp(-b * c0)
         return cls(end, pole, b, c0, small, 1 - small * (small + 2 * b * c0))

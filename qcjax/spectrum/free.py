@@ -12,7 +12,8 @@ from jax import Array
 
 from qcjax.errors import InputError, NumericalError, Status
 from qcjax.kinematics import Box, Channel, Frame, as_channels
-from qcjax.kinematics.leaves import is_traced, require_scalars
+from qcjax.kinematics.channel import require_one_system
+from qcjax.kinematics.leaves import is_traced
 from qcjax.symmetry import check_irrep, orbits
 
 MAX_COUNT = 200
@@ -121,8 +122,8 @@ def free_levels(
     occurs, which needs values that are not traced.
     """
     channels, count = as_channels(channels), check_count(count)
+    require_one_system(channels, box)
     check_states(box.frame, irrep, channels)
-    require_scalars(box, [(pair.first.mass, pair.second.mass) for pair in channels])
     if multiplicities and is_traced((channels, box)):
         raise InputError("multiplicities cannot be found under jit, vmap or grad")
     taken = count

@@ -13,7 +13,7 @@ from qcjax.errors import InputError
 from qcjax.kinematics import Channel, Frame
 from qcjax.kinematics.leaves import Real, is_traced
 from qcjax.loop import grid as grids
-from qcjax.loop.accuracy import Accuracy
+from qcjax.loop.accuracy import MAX_REACH, Accuracy
 from qcjax.loop.grid import Basis, Grid
 from qcjax.spectrum.free import check_states, low_states, squared_momenta
 from qcjax.symmetry import harmonics
@@ -21,6 +21,8 @@ from qcjax.symmetry.harmonics import Terms
 
 MAX_SLOTS = 300
 """The limit on the size of the condition in one irrep."""
+
+_MAX_BELOW = 2000  # free states of one channel that are provided for below the floor
 
 
 class Near(NamedTuple):
@@ -108,7 +110,8 @@ def span(
     masses = [(channel.first.mass, channel.second.mass) for channel in channels]
     # Interactions of rank n move a level past at most n free ones.
     rank = sum(_copies(term, frame, irrep) for terms in plan.terms for term in terms)
-    states = count + rank + states_below(channels, L, frame, irrep, floor) if count else 0
+    states = count + rank + states_below(channels, L, frame, irrep, floor, accuracy.reach)
+    states = states if count else 0
     squares = [
         squared_momenta(low_states(frame, irrep, identical, states or 1), frame)
         for identical in plan.identical
@@ -157,7 +160,7 @@ def span(
     else:
         # Exchanged momenta have one energy, unless the masses are known to differ.
         shells = [
-            each if not is_traced(pair) and abs(pair[0] / pair[1] - 1) > 0.02 else np.sort(each, 0)
+            each if not is_traced(pair) and np.ptp(np.log(pair)) > 0.02 else np.sort(each, 0)
             for each, pair in zip(squares, masses, strict=True)
         ]
         degeneracy = sum(_degeneracy(each, states) for each in shells)
@@ -275,16 +278,38 @@ def take(stacked: Geometry, members: Sequence[int]) -> Geometry:
 
 
 def states_below(
-    channels: Sequence[Channel], L: Real, frame: Frame, irrep: str, floor: Real | None
+    channels: Sequence[Channel],
+    L: Real,
+    frame: Frame,
+    irrep: str,
+    floor: Real | None,
+    reach: float | None,
 ) -> int:
-    """About how many free states lie below a `floor`, as far as that is known while tracing."""
+    """About how many free states lie below a `floor`; or within `reach`, if that is not known."""
     masses = [(channel.first.mass, channel.second.mass) for channel in channels]
-    if floor is None or is_traced((masses, L, floor)) or floor < min(map(sum, masses)):
+    known, boost = not is_traced((masses, L, floor)), sum(n * n for n in frame)
+    if floor is None or not (known or reach):
         return 0
-    unit, total = 2 * np.pi / float(L), 0
-    top = np.sqrt((float(floor) / unit) ** 2 + sum(n * n for n in frame))
-    for channel, pair in zip(channels, masses, strict=True):
-        squares = squared_momenta(low_states(frame, irrep, channel.identical, 64), frame)
-        free = np.sqrt((np.array(pair, dtype=float)[:, None] / unit) ** 2 + squares).sum(axis=0)
-        total += int(np.count_nonzero(free < top))
+    if known:
+        unit = 2 * np.pi / float(L)
+        scaled, top = np.array(masses, dtype=float) / unit, float(floor) / unit
+        if top > np.sqrt(scaled**2 + MAX_REACH).sum(axis=1).min():
+            raise InputError(
+                "`floor` is beyond the range that is computed accurately; check that it, the "
+                "masses and L are in the same units"
+            )
+
+    def below(c: int, taken: int) -> int:
+        squares = squared_momenta(low_states(frame, irrep, channels[c].identical, taken), frame)
+        if not known:
+            return int(np.count_nonzero(squares.sum(axis=0) <= 2 * (reach or 0) + boost / 2))
+        free = np.sqrt(scaled[c, :, None] ** 2 + squares).sum(axis=0)
+        return int(np.count_nonzero(free**2 < top**2 + boost))
+
+    total = 0
+    for c in range(len(channels)):
+        taken = 8
+        while taken <= (found := below(c, taken)) < _MAX_BELOW:
+            taken = 2 * found
+        total += found
     return total

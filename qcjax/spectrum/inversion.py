@@ -12,7 +12,7 @@ from qcjax.amplitude import Amplitude, Polynomial
 from qcjax.errors import InputError
 from qcjax.kinematics import Box, Channel
 from qcjax.kinematics.leaves import Real, real
-from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy, Checked, deliver, wants_error
+from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy, Checked, deliver, rounding, wants_error
 from qcjax.loop.blocks import at_each
 from qcjax.spectrum.geometry import Geometry
 from qcjax.spectrum.solutions import make_problem, prepare
@@ -45,10 +45,11 @@ def cot_delta_from_level(
             "shift only where that is once"
         )
     inputs = (int(l), energy, amplitude, box.L, box.a)
-    value, size, status = _box_function(*inputs, build(False))
+    value, size, noise, status = _box_function(*inputs, build(False))
     error = size * np.nan
     if wants_error(checked, accuracy, inputs):
-        error = jax.lax.stop_gradient(jnp.abs(value - _box_function(*inputs, build(True))[0]))
+        spread = jnp.abs(value - _box_function(*inputs, build(True))[0])
+        error = jax.lax.stop_gradient(spread + noise)
     result = Checked(value, error, status)
     return deliver(result, size, accuracy, checked=checked, what="p cot(delta)", warn=1e-3)
 
@@ -56,14 +57,15 @@ def cot_delta_from_level(
 @functools.partial(jax.jit, static_argnums=0)
 def _box_function(
     l: int, energy: Array, amplitude: Amplitude, L: Array, a: Array, geometry: Geometry
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     problem = make_problem(amplitude, L, a, None, geometry)
     scale = problem.unit ** (2 * l + 1)
 
-    def one(energy: Array) -> tuple[Array, Array, Array]:
+    def one(energy: Array) -> tuple[Array, ...]:
         bordered, context = problem(energy / problem.unit)
         value = -bordered.reduced()[0, 0]
-        size = jax.lax.stop_gradient((jnp.abs(value) + context.scale[0] ** -2) * scale)
-        return value * scale, size, context.status
+        size = (jnp.abs(value) + context.scale[0] ** -2) * scale
+        noise = rounding(energy / problem.unit) * ((bordered.vectors / bordered.gaps) ** 2).sum()
+        return value * scale, *jax.lax.stop_gradient((size, noise * scale)), context.status
 
     return at_each(one, geometry.grids, energy)

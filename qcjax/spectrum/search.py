@@ -35,6 +35,7 @@ class _Probe(NamedTuple):
     step: Array  # Newton's step to the level; NaN where there is none
     forward: Array  # whether the root that the step leads to is crossed forwards
     clearance: Array  # the least |D| of the free states that are not in A
+    spacing: Array  # to the next root of A, on which scale an eigenvalue may bend
     status: Array
     countable: Array
 
@@ -53,7 +54,7 @@ def _probe(problem: Problem, energy: Array, target: Array) -> _Probe:
         others = jnp.where(minors < 0, 1, 2 * (h + t + d < 0))
         negatives = jnp.where(on_root, others, _scalar_negatives(bordered, value))
         step = jnp.where(negatives == wanted + ((step < 0) & ~on_root), step, jnp.nan)
-        forward = slope * minors < 0
+        forward, spacing = slope * minors < 0, jnp.array(np.inf)
     else:
         values, vectors = eigh(balanced(bordered, context))
         rates = (vectors * (balanced(slopes, context) @ vectors)).sum(axis=0)
@@ -62,10 +63,11 @@ def _probe(problem: Problem, energy: Array, target: Array) -> _Probe:
         earlier = np.tri(len(steps), k=-1, dtype=bool)
         ranks = jnp.where(earlier, steps <= steps[:, None], steps < steps[:, None]).sum(axis=1)
         step = jnp.where(ranks == wanted, steps, -jnp.inf).max()
+        spacing = jnp.where(ranks == wanted, jnp.inf, jnp.abs(steps - step)).min()
         negatives, forward = (values < 0).sum(), jnp.array(True)
     clearance = jnp.abs(context.others).min()
     count = (negatives + context.below).astype(float)
-    return _Probe(count, step, forward, clearance, context.status, context.countable)
+    return _Probe(count, step, forward, clearance, spacing, context.status, context.countable)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -119,7 +121,7 @@ def search(problem: Problem, index: Array, guess: Array, scan: Array) -> tuple[A
             )
         )
 
-    start = jnp.where(guess > floor, guess, floor + stride)
+    start = jnp.where((guess > floor) & (guess < np.inf), guess, floor + stride)
     state = _State(start, floor, np.inf, stride, 0.0, 0.0, 0.0, -1.0, -1.0)  # type: ignore[arg-type]
     # Every part starts out depending on the guess, which spares vmap from finding that out.
     state = _State(*(jnp.where(start > 0, part, part) + 0.0 for part in state))
@@ -136,16 +138,17 @@ def _narrow(state: _State, probe: _Probe, stride: Array, tolerance: Array) -> _S
 
     newton = probe.countable & (energy + step >= low - tolerance)
     newton &= energy + step <= high + tolerance
-    # With quadratic convergence seen and no other pole near, the next step can be foretold.
-    foretold = (size < 2e-5 * stride * jnp.minimum(probe.clearance, 1.0)) & (
-        10 * size**3 < tolerance * state.last**2
-    )
+    # With quadratic convergence seen and no other pole or root near, the next step can be foretold.
+    room = jnp.minimum(stride * jnp.minimum(probe.clearance, 1.0), probe.spacing)
+    foretold = (size < 2e-5 * room) & (10 * size**3 < tolerance * state.last**2)
     converged = newton & ((size < tolerance) | foretold)
     newton &= converged | (size < jnp.where(state.last > 0, 0.7 * state.last, state.stride))
 
     middle = (low + high) / 2
     cautious = jnp.clip(middle, energy - state.stride, energy + state.stride)
     closed = high - low < jnp.where(wall > 0, 1e-4 * stride, tolerance / 4)
+    # Deep below threshold, rounding can keep the steps above the tolerance.
+    converged |= closed & (wall == 0) & (size < 1e-6 * stride)
     done = converged | closed | (state.steps >= _MAX_STEPS)
     outcome = first_failure(
         (converged, jnp.where(wall > 0, wall, Status.NOT_CONVERGED)),

@@ -12,11 +12,13 @@ from jax.lax import stop_gradient
 from qcjax.amplitude.base import AbstractAmplitude
 from qcjax.errors import InputError, Status
 from qcjax.kinematics import Box
+from qcjax.kinematics.channel import require_one_system
 from qcjax.kinematics.leaves import Real, is_traced, real, require, require_scalars
 from qcjax.loop.accuracy import (
     DEFAULT_ACCURACY,
     Accuracy,
     Checked,
+    check_accuracy,
     deliver,
     wants_error,
 )
@@ -39,11 +41,8 @@ def prepare(
     """The amplitude at its simplest, its span, and its geometry as a function of `second`."""
     if not isinstance(amplitude, AbstractAmplitude) or not isinstance(box, Box):
         raise InputError("expected an amplitude and then a Box")
-    if not isinstance(accuracy, Accuracy):
-        raise InputError(
-            f"`accuracy` must be an Accuracy, such as Accuracy(digits=6): {accuracy!r}"
-        )
-    require_scalars(box, [(pair.first.mass, pair.second.mass) for pair in amplitude.channels])
+    check_accuracy(accuracy)
+    require_one_system(amplitude.channels, box)
     amplitude.check(box)
     amplitude = amplitude.simplified(box.a)
     plan = geometries.layout(amplitude.channels, amplitude.terms, [(box.frame, irrep)], accuracy)
@@ -97,7 +96,7 @@ def levels(
         require("`floor`", floor, lambda energy: energy > 0, "a positive centre-of-mass energy")
         require_scalars(floor)
     if guess is not None:
-        guess = real(guess if isinstance(guess, jax.Array) else jnp.asarray(guess))
+        guess = real(guess)
         if guess.shape != (count,):
             raise InputError(f"`guess` must hold {count} energies, not shape {guess.shape}")
     amplitude, _, build = prepare(amplitude, box, irrep, accuracy, count=count, floor=floor)
@@ -109,8 +108,20 @@ def levels(
     if wants_error(checked, accuracy, (inputs, value)):
         frozen, found = stop_gradient((inputs, value)) if is_traced(value) else (inputs, value)
         error, status = _compare(found, status, *_levels(*frozen, build(True), found, 0 * scan))
-    result = Checked(value, error, status)
+    result = Checked(_spoiled(value, status, inputs), error, status)
     return deliver(result, value, accuracy, checked=checked, what="a level", warn=1e-5)
+
+
+def _spoiled(value: Array, status: Array, inputs: Any) -> Array:
+    """`value`, where a level that failed has an infinite derivative in reverse mode, and not 0.
+
+    Two huge factors stand for one infinite one, which would spoil the other rows of a Jacobian.
+    """
+    moving = [leaf.sum() for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
+    if not moving:
+        return value
+    total, huge = sum(moving), jnp.where(status == Status.OK, 0.0, 1e300)
+    return value + huge * (huge * (total - stop_gradient(total)))
 
 
 @jax.jit
