@@ -1,0 +1,29 @@
+"""The Python in the manual runs, page by page, in a folder made by `qcjax init`."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from qcjax.cli import main
+
+ROOT = Path(__file__).resolve().parents[2]
+BLOCKS = {
+    page.name: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [page for page, blocks in BLOCKS.items() if blocks])
+def test_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    assert not main(["init", "."])
+    namespace = {"__name__": "manual"}
+    for block in BLOCKS[page]:
+        exec(compile(block, page, "exec"), namespace)
+    plt.close("all")
+    if page == "README.md":
+        shown = re.search(r"^```text\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
+        assert shown[1] in capsys.readouterr().out
