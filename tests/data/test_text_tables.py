@@ -178,7 +178,7 @@ def test_missing_file(tmp_path):
     ("module", "limit", "size", "content"),
     [
         (files, "MAX_TEXT_BYTES", 100, CLEAN),
-        (files, "MAX_TEXT_BYTES", 1000, gzip.compress(b"\n" * 2000)),
+        (files, "MAX_TEXT_BYTES", 1000, gzip.compress(b"\n" * 2000, mtime=0)),
         (text, "MAX_LINES", 3, CLEAN),
         (text, "MAX_COLUMNS", 6, CLEAN),
         (text, "MAX_CELLS", 20, CLEAN),
