@@ -41,7 +41,7 @@ FORMS = {
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "cp1252": BRACKETS.replace("(", " ± 0.00").replace(")", "").encode("cp1252"),
     "cp850": BRACKETS.replace("(", " ± 0.00").replace(")", "").encode("cp850"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -159,7 +159,7 @@ def test_not_numbers(cell):
         (CLEAN.replace("A1,", "A\0,"), "line 3: a zero byte"),
         (b"PK\x03\x04...", "save the sheet as CSV"),
         (pickle.dumps([1]), "a pickle, which is never opened"),
-        (gzip.compress(CLEAN.encode())[:-20], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "damaged gzip"),
     ],
 )
 def test_messages(read, content, message):
