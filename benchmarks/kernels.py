@@ -72,7 +72,7 @@ def _matrix(peer: dict[str, Any] | None, name: str, lmax: int) -> None:
         for f in (block, whole)
     ]
     plain = 1e6 * best_time(lambda i: baseline.f_matrix(energies[0, i], _system(name), lmax), 0.2)
-    tight = {"dmax": 40.0, "nodes": 64, "order": 41}
+    tight = {"dmax": 70.0, "nodes": 128, "order": 53}
     expected = [baseline.f_matrix(e, _system(name), lmax, **tight) for e in energies[0, :8]]
     misses = np.abs(whole(energies[0], HADRON[1:])[:8] - np.array(expected)).max(axis=(1, 2))
     error = np.max(misses / np.linalg.norm(expected, 2, axis=(1, 2)))

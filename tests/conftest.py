@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -8,6 +9,8 @@ from hypothesis import settings
 # The tests are nearly all compilation, which jaxlib 0.10's older CPU emitters do much faster.
 if version("jaxlib").startswith("0.10.") and "fusion_emitters" not in os.getenv("XLA_FLAGS", ""):
     os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+
+gc.set_threshold(100_000, 20, 20)  # tracing makes millions of objects
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from scipy.integrate import lebedev_rule
 
 from qcjax.amplitude.base import Setting
 from qcjax.kinematics import Channel
 from qcjax.kinematics.dispersion import dot
 from qcjax.loop.denominator import Denominator
 from qcjax.symmetry import harmonics
+from qcjax.symmetry.harmonics import sphere_rule
 
 MAX_L = 6
 """Dividing by |k*|^l on the ring costs too many digits in higher waves."""
@@ -50,7 +50,7 @@ def _rule(lmax: int, identical: bool) -> _Rule:
     terms, to_complex = harmonics.four_index_basis(lmax, 0, identical)
     top = harmonics.degree(terms)
     # Only waves from l + 8 up are mistaken for those that are kept.
-    directions, weights = lebedev_rule(next(o for o in _ORDERS if o >= 2 * top + 7))
+    directions, weights = sphere_rule(next(o for o in _ORDERS if o >= 2 * top + 7))
     projector = harmonics.term_values(terms, directions.T) * weights / (4 * np.pi)
     nodes, radius = next(ring for l, ring in _RINGS.items() if top <= l)
     ring = np.exp(1j * np.pi * (2 * np.arange(nodes) + 1) / nodes)

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.integrate import lebedev_rule
 
 from qcjax.kinematics import Channel, Dispersion
+from qcjax.symmetry.harmonics import sphere_rule
 
 _ORDERS = np.arange(8)
 _NODES = (1 + np.cos(np.pi * (_ORDERS + 0.5) / len(_ORDERS))) / 2
@@ -26,7 +26,7 @@ _TO_POWERS = np.linalg.inv(np.vander(_NODES))
 @functools.cache
 def _directions() -> tuple[np.ndarray, np.ndarray]:
     """One direction [3, rays] of each cubic orbit of an angular rule, and the orbit's weight."""
-    points, weights = lebedev_rule(23)
+    points, weights = sphere_rule(23)
     points = np.sort(np.abs(points), axis=0)
     _, first, orbit = np.unique(points.round(9), axis=1, return_index=True, return_inverse=True)
     return points[:, first], np.bincount(orbit.ravel(), weights) / weights.sum()

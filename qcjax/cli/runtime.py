@@ -1,5 +1,7 @@
 """JAX's settings for one run of a command: the compilation cache and the devices."""
 
+import atexit
+import gc
 import os
 import sys
 import tempfile
@@ -46,6 +48,9 @@ def prepare(devices: int | None, *, long_run: bool) -> None:
     """Turn on the compilation cache and set the number of CPU devices, before any computation."""
     if not long_run:
         _compile_faster()
+    # Tracing makes millions of objects that live on; sweeping them costs a tenth of a short run.
+    gc.set_threshold(100_000, 20, 20)
+    atexit.register(gc.freeze)
     import jax
 
     if "://" not in os.environ.get("JAX_COMPILATION_CACHE_DIR", ""):

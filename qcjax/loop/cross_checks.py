@@ -12,12 +12,12 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import lebedev_rule
 
 from qcjax.errors import InputError
 from qcjax.kinematics import Box, Symanzik
 from qcjax.kinematics.leaves import is_traced, real, require, require_scalars
 from qcjax.symmetry import harmonics
+from qcjax.symmetry.harmonics import sphere_rule
 
 Weight: TypeAlias = Callable[[float, np.ndarray, np.ndarray], np.ndarray]
 
@@ -134,7 +134,7 @@ def f_expanded(
     p = np.sqrt(max(p2, 0.0))
     rejoin = min(flat if Lambda else end / 1.2, 2 * p + min(mass, 2 * unit))
     t, steps = _contour(rejoin, end, min(0.3 * mass * cm_energy / energy, rejoin / 4))
-    directions, solid_angles = lebedev_rule(41 if any(box.frame) or len(terms) > 1 else 23)
+    directions, solid_angles = sphere_rule(41 if any(box.frame) or len(terms) > 1 else 23)
     star = t[:, None, None] * directions.T
     D = denominator(boost(star, +1), star)
     beyond = D[t.real > 0.9 * rejoin].real

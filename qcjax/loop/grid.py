@@ -174,9 +174,7 @@ def lattice_states(
 def _ray_states(frame: Frame, irrep: str | None, identical: bool, order: int) -> orbits.States:
     if not order:
         return orbits.States(np.zeros((0, 3)), np.zeros((0, 1)))
-    from scipy.integrate import lebedev_rule
-
-    directions, weights = lebedev_rule(order)
+    directions, weights = harmonics.sphere_rule(order)
     exchange = np.zeros(3) if identical else None
     return orbits.states(directions.T, weights, frame, irrep, exchange=exchange)
 

@@ -8,8 +8,6 @@ so that the quantization condition is det[q^(2l+1) cot(delta_l) - B] = 0. The su
 unsummed, because the search for levels treats the poles next to the energy apart.
 """
 
-import functools
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +23,7 @@ from qcjax.kinematics.dispersion import Vector, dot
 from qcjax.loop.accuracy import first_failure
 from qcjax.loop.denominator import Denominator, Rays
 from qcjax.loop.grid import Grid
+from qcjax.loop.polynomials import basis_functions
 from qcjax.loop.window import Window
 
 FAR = 1e4
@@ -106,7 +105,7 @@ def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loo
     else:
         t, slope, w_shell, found = _crossings(line, pole, x, paces)
         k = D.boosted([centre[i] + t * step[i] for i in range(3)], w_shell)
-        on_shells = _basis(k, grid.ray_rows[:, :, None], grid)
+        on_shells = basis_functions(k, grid.ray_rows[:, :, None], grid)
         on_shells = on_shells.reshape(len(on_shells), -1)
         measure = t * t / (slope * (2 * jnp.pi * jnp.sqrt(x)))
         # Below threshold R is extrapolated, which a singularity on the way would make wild.
@@ -122,7 +121,7 @@ def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loo
         pole = jnp.where(usable, pole, D.continuum_pole)
 
     return Loop(
-        vectors=_basis(D.boosted(points, w), grid.point_rows, grid),
+        vectors=basis_functions(D.boosted(points, w), grid.point_rows, grid),
         weights=window(denominators + window.pole, inside, 1 / (2 * jnp.pi**2 * D.gamma)),
         denominators=jnp.where(inside, denominators, FAR),
         gaps=gaps,
@@ -205,28 +204,6 @@ def _isotropic(x: Array, weights: Array, grid: Grid) -> Array:
     """The weighted sum over the nodes of R / (2 pi gamma) in the continuum, where R ~ x^l."""
     powers = range(grid.overlap.shape[-1])
     return (grid.overlap * (jnp.stack([x**e for e in powers]) * weights).sum(axis=1)).sum(axis=2)
-
-
-def _basis(k: Vector, rows: Array, grid: Grid) -> Array:
-    """The basis functions of each state or ray, of shape [n, ...]."""
-    shape = (-1,) + (1,) * k[0].ndim
-    if grid.monomials == ((0, 0, 0),):
-        constant = (rows[:, None] * grid.coefficients.reshape(len(rows), *shape)).sum(axis=0)
-        return jnp.broadcast_to(constant, (len(constant), *k[0].shape))
-    monomials = [
-        functools.reduce(
-            operator.mul, [k[i] ** p for i, p in enumerate(powers) if p] or [k[0] ** 0]
-        )
-        for powers in grid.monomials
-    ]
-    if len(monomials) <= 4 or grid.coefficients.size <= 8:
-        terms = (
-            row * sum(c.reshape(shape) * m for c, m in zip(matrix.T, monomials, strict=True))
-            for row, matrix in zip(rows, grid.coefficients, strict=True)
-        )
-        return functools.reduce(operator.add, terms)
-    values = jnp.tensordot(grid.coefficients, jnp.stack(monomials), axes=1)
-    return (values * rows[:, None]).sum(axis=0)
 
 
 def _outer(vectors: Array, weights: Array) -> Array:

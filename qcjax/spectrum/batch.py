@@ -12,7 +12,6 @@ from jax import Array
 from qcjax.amplitude.base import AbstractAmplitude
 from qcjax.kinematics import Frame
 from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy
-from qcjax.loop.blocks import in_blocks
 from qcjax.spectrum import geometry as geometries
 from qcjax.spectrum.condition import Problem
 from qcjax.spectrum.free import check_count
@@ -95,16 +94,12 @@ class LevelBatch(eqx.Module):
     ) -> Any:
         """`function(problem, *each)` for every row."""
 
-        axes = geometries.stacked_axes(geometry)
-        shared = jax.tree.map(lambda axis: axis is None, axes, is_leaf=lambda axis: axis is None)
-        common, own = eqx.partition(geometry, shared)
-
-        def row(system: Any, own: Geometry, *each: Any) -> Any:
+        def row(geometry: Geometry, system: Any, *each: Any) -> Any:
             amplitude, L, a, floor = system
-            return function(make_problem(amplitude, L, a, floor, eqx.combine(own, common)), *each)
+            return function(make_problem(amplitude, L, a, floor, geometry), *each)
 
         systems = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.system], systems)
-        return in_blocks(row, 2 * sum(grid.cost for grid in geometry.grids), systems, own, *each)
+        return geometries.over_stack(row, geometry, 2, systems, *each)
 
     def solve(
         self, amplitudes: AbstractAmplitude, L: Array, a: Array, guess: Array, floor: Any = None

@@ -1,7 +1,7 @@
 """All that the condition needs to know about a frame and an irrep, laid out while JAX traces."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from qcjax.kinematics import Channel, Frame
 from qcjax.kinematics.leaves import Real, is_traced
 from qcjax.loop import grid as grids
 from qcjax.loop.accuracy import MAX_REACH, Accuracy
+from qcjax.loop.blocks import in_blocks
 from qcjax.loop.grid import Basis, Grid
 from qcjax.spectrum.free import check_states, low_states, squared_momenta
 from qcjax.symmetry import harmonics
@@ -253,13 +254,13 @@ def _slots(terms: Terms, copies: tuple[int, ...], frame: Frame, irrep: str) -> n
 
 
 def stack(geometries: Sequence[Geometry]) -> Geometry:
-    """Geometries of one layout along a new first axis; see `stacked_axes`."""
+    """Geometries of one layout along a new first axis; see `_stacked_axes`."""
     channels = zip(*(each.grids for each in geometries), strict=True)
     projections = jax.tree.map(lambda *x: np.stack(x), *(each.projections for each in geometries))
     return Geometry(tuple(map(grids.stack, channels)), projections, geometries[0].near)
 
 
-def stacked_axes(stacked: Geometry) -> Any:
+def _stacked_axes(stacked: Geometry) -> Any:
     """The `in_axes` of a stack, whose members share their radial rules."""
     if not isinstance(stacked.grids[0], Grid):
         return 0
@@ -267,11 +268,20 @@ def stacked_axes(stacked: Geometry) -> Any:
     return eqx.tree_at(lambda g: [each.radial for each in g.grids], axes, [None] * len(axes.grids))
 
 
+def over_stack(function: Callable[..., Any], stacked: Geometry, energies: int, *each: Any) -> Any:
+    """`function(member, *each)` for all members, each of which takes so many `energies` at once."""
+    axes = _stacked_axes(stacked)
+    shared = jax.tree.map(lambda axis: axis is None, axes, is_leaf=lambda axis: axis is None)
+    common, own = eqx.partition(stacked, shared)
+    cost = energies * sum(grid.cost for grid in stacked.grids)
+    return in_blocks(lambda own, *x: function(eqx.combine(own, common), *x), cost, own, *each)
+
+
 def take(stacked: Geometry, members: Sequence[int]) -> Geometry:
     """Some members of a stack, in this order."""
     return jax.tree.map(
         lambda axis, part: part if axis is None else jax.tree.map(lambda x: x[members], part),
-        stacked_axes(stacked),
+        _stacked_axes(stacked),
         stacked,
         is_leaf=lambda axis: axis is None,
     )

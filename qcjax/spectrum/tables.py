@@ -9,7 +9,7 @@ from qcjax.loop import table
 from qcjax.loop.accuracy import Accuracy
 from qcjax.loop.grid import FLOOR_DEPTH
 from qcjax.loop.kernel import Loop, loop
-from qcjax.spectrum.geometry import Geometry, Near, stacked_axes
+from qcjax.spectrum.geometry import Geometry, Near, over_stack
 
 
 def tabulate(
@@ -65,7 +65,7 @@ def _sample(
     energies: Array, channels: tuple[Channel, ...], L: Array, a: Array, geometry: Geometry
 ) -> list[Loop]:
     def member(
-        energies: Array, channels: tuple[Channel, ...], L: Array, a: Array, geometry: Geometry
+        geometry: Geometry, energies: Array, channels: tuple[Channel, ...], L: Array, a: Array
     ) -> list[Loop]:
         return [
             jax.vmap(loop, (0, None, None, None, None))(energies, channel, L, a, grid)._replace(
@@ -74,6 +74,4 @@ def _sample(
             for channel, grid in zip(channels, geometry.grids, strict=True)
         ]
 
-    return jax.vmap(member, (0, 0, 0, 0, stacked_axes(geometry)))(
-        energies, channels, L, a, geometry
-    )
+    return over_stack(member, geometry, len(table.NODES), energies, channels, L, a)

@@ -39,6 +39,13 @@ def degree(terms: Terms) -> int:
     return max((l + 2 * j for l, j in terms), default=0)
 
 
+def sphere_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lebedev's directions [3, points] and weights, exact for polynomials of this `order`."""
+    from scipy.integrate import lebedev_rule  # slow to import, and the continuum needs no rule
+
+    return lebedev_rule(order)
+
+
 def solid_harmonics(l: int, points: np.ndarray) -> np.ndarray:
     """sqrt(4 pi) |k|^l Y_lm, complex with the Condon-Shortley phase, of shape [2l + 1, points]."""
     x, y, z = points.T
