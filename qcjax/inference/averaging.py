@@ -14,7 +14,7 @@ from qcjax.data import Source
 from qcjax.errors import InputError, NumericalError
 from qcjax.inference.checks import listed
 from qcjax.inference.fitting import SIGN_CONVENTION, SMALL_P_VALUE, FitResult
-from qcjax.inference.model import unknown
+from qcjax.inference.options import unknown
 from qcjax.inference.result import Result
 from qcjax.inference.summary import Estimate, Summarised, Summary, Table, Verdict, json_number
 

@@ -16,10 +16,13 @@ from qcjax.inference.checks import beside_model, inspect, listed
 from qcjax.inference.evaluation import evaluator, verifier
 from qcjax.inference.least_squares import Minimum, parameter_covariance
 from qcjax.inference.likelihood import Likelihood, replaced, theory_at
-from qcjax.inference.model import Model, read_prior, unknown, whole_number
+from qcjax.inference.model import Model
+from qcjax.inference.options import unknown
+from qcjax.inference.priors import read_prior
 from qcjax.inference.result import Result
 from qcjax.inference.search import MAX_STEPS, search, starting_points
 from qcjax.inference.summary import Cell, Estimate, Summary, Table, Verdict, json_number
+from qcjax.kinematics.leaves import whole_number
 from qcjax.spectrum import Accuracy
 
 SIGN_CONVENTION = (

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import difflib
 import math
-import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from qcjax.errors import InputError
+from qcjax.inference.options import is_number, unknown
+from qcjax.inference.priors import read_prior
 
 HBAR_C = 197.3269804
 """hbar c in MeV fm."""
@@ -23,28 +22,6 @@ PER_INVERSE_FM = {"fm": 1.0, "MeV": HBAR_C, "GeV": HBAR_C / 1000}
 
 ANISOTROPY = "xi"
 """The parameter or ensemble constant that holds a_s/a_t."""
-
-
-def unknown(what: str, name: str, known: Iterable[str]) -> str:
-    """The message for a name that does not exist, with the nearest one that does."""
-    known = list(known)
-    near = difflib.get_close_matches(str(name), known, n=1)
-    hint = f"did you mean {near[0]!r}? " if near else ""
-    return f"unknown {what} {name!r}; {hint}known: {', '.join(known) or 'none'}"
-
-
-def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
-    """An option that must be a whole number in a range."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (whole and low <= value and (high is None or value <= high)):
-        within = f"of at least {low}" if high is None else f"from {low} to {high}"
-        raise InputError(f"`{name}` must be a whole number {within}, not {value!r}")
-    return int(value)
-
-
-def random_generator(seed: Any) -> np.random.Generator:
-    """The generator of a user's seed."""
-    return np.random.default_rng(whole_number("seed", seed, 0))
 
 
 class _MissingName(InputError, AttributeError):
@@ -107,12 +84,12 @@ class Parameter:
         if isinstance(self.start, Mapping) or isinstance(self.prior, Mapping):
             object.__setattr__(self, "per_ensemble", True)
         for start in _each(self.start):
-            if not (_is_number(start) and math.isfinite(start)):
+            if not (is_number(start) and math.isfinite(start)):
                 raise InputError(f"a starting value must be a finite number, not {start!r}")
         if not (
             isinstance(self.bounds, tuple | list)
             and len(self.bounds) == 2
-            and all(b is None or _is_number(b) for b in self.bounds)
+            and all(b is None or is_number(b) for b in self.bounds)
         ):
             raise InputError(f"bounds must be (lower, upper), not {self.bounds!r}")
         lower, upper = self.limits
@@ -130,60 +107,10 @@ class Parameter:
         return (-math.inf if lower is None else lower, math.inf if upper is None else upper)
 
 
-def _is_number(x: Any) -> bool:
-    if getattr(x, "shape", None) == ():
-        x = x.item()
-    return isinstance(x, numbers.Real) and not isinstance(x, bool)
-
-
 def _each(setting: Any) -> list[Any]:
     if setting is None:
         return []
     return list(setting.values()) if isinstance(setting, Mapping) else [setting]
-
-
-class Prior(NamedTuple):
-    """What a fit takes from a prior. `width` is infinite unless the prior is Gaussian."""
-
-    mean: float = math.nan
-    width: float = math.inf
-    lower: float = -math.inf
-    upper: float = math.inf
-    label: str = ""
-
-
-def read_prior(prior: Any) -> Prior:
-    """Split None, `(mean, width)` or a NumPyro distribution into a Gaussian and a support."""
-    if prior is None:
-        return Prior()
-    if isinstance(prior, tuple | list):
-        if len(prior) == 2 and all(_is_number(x) and math.isfinite(x) for x in prior):  # noqa: SIM102
-            if prior[1] > 0:
-                return Prior(float(prior[0]), float(prior[1]))
-        raise InputError(f"a Gaussian prior is (mean, positive standard deviation), not {prior!r}")
-    if not hasattr(prior, "log_prob"):
-        raise InputError(
-            f"a prior is (mean, standard deviation) or a NumPyro distribution, not {prior!r}"
-        )
-    from numpyro import distributions
-
-    if prior.shape() != () or prior.is_discrete:
-        raise InputError("a prior must be the distribution of one real number")
-    lower = float(getattr(prior.support, "lower_bound", -math.inf))
-    upper = float(getattr(prior.support, "upper_bound", math.inf))
-    truncated = type(prior).__name__.endswith("TruncatedDistribution")
-    base = prior.base_dist if truncated else prior
-    if type(base) is distributions.Normal:
-        return Prior(float(base.loc), float(base.scale), lower, upper)
-    if type(base) is distributions.HalfNormal:
-        return Prior(0.0, float(base.scale), lower, upper)
-    try:
-        mean = float(prior.mean)
-    except NotImplementedError:
-        mean = math.nan
-    arguments = (getattr(prior, name, None) for name in prior.arg_constraints)
-    shown = ", ".join(f"{x:g}" for x in arguments if _is_number(x))
-    return Prior(mean, math.inf, lower, upper, f"{type(prior).__name__}({shown})")
 
 
 class Theory(NamedTuple):
@@ -279,7 +206,7 @@ class Model:
                 raise InputError(f"the derived quantity {name!r} must be a function of a Point")
         for name in LIMITS:
             limit = getattr(self, name)
-            if not (limit is None or callable(limit) or _is_number(limit)):
+            if not (limit is None or callable(limit) or is_number(limit)):
                 raise InputError(f"`{name}` must be a number or a function, not {limit!r}")
 
     @property

@@ -14,15 +14,9 @@ from jax import Array
 
 from qcjax.data import Dataset, Ensemble
 from qcjax.errors import InputError
-from qcjax.inference.model import (
-    ANISOTROPY,
-    PER_INVERSE_FM,
-    Model,
-    Names,
-    Theory,
-    read_prior,
-    unknown,
-)
+from qcjax.inference.model import ANISOTROPY, PER_INVERSE_FM, Model, Names, Theory
+from qcjax.inference.options import unknown
+from qcjax.inference.priors import read_prior
 
 _SCALES = ("L", "a", "a_t", "mass")
 

@@ -19,7 +19,8 @@ from qcjax.inference.evaluation import prediction, verifier
 from qcjax.inference.fitting import SIGN_CONVENTION, failures
 from qcjax.inference.free_states import FreeStates
 from qcjax.inference.likelihood import Likelihood, replaced, theory_at
-from qcjax.inference.model import Model, Theory, random_generator
+from qcjax.inference.model import Model, Theory
+from qcjax.inference.options import random_generator
 from qcjax.inference.parameters import ParameterSpace
 from qcjax.inference.rows import Rows, level_rows
 from qcjax.inference.summary import Summarised, Summary, Table, Verdict, json_number

@@ -13,10 +13,11 @@ from qcjax.errors import InputError, NumericalError, Status
 from qcjax.inference.evaluation import resampled
 from qcjax.inference.fitting import FitResult
 from qcjax.inference.least_squares import levenberg_marquardt
-from qcjax.inference.model import random_generator, whole_number
+from qcjax.inference.options import random_generator
 from qcjax.inference.result import Result
 from qcjax.inference.search import MAX_STEPS
 from qcjax.inference.summary import Summary, Table, Verdict
+from qcjax.kinematics.leaves import whole_number
 
 MAX_RESAMPLES = 100_000
 

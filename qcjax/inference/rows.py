@@ -13,7 +13,8 @@ from jax import Array
 from qcjax.data import Dataset
 from qcjax.errors import InputError
 from qcjax.inference.free_states import FreeStates
-from qcjax.inference.model import Theory, unknown
+from qcjax.inference.model import Theory
+from qcjax.inference.options import unknown
 from qcjax.symmetry import check_irrep
 
 

@@ -13,7 +13,9 @@ from qcjax.inference.evaluation import evaluator
 from qcjax.inference.gradient_descent import descend
 from qcjax.inference.least_squares import Evaluate, Minimum, levenberg_marquardt
 from qcjax.inference.likelihood import Likelihood, replaced
-from qcjax.inference.model import ANISOTROPY, random_generator, whole_number
+from qcjax.inference.model import ANISOTROPY
+from qcjax.inference.options import random_generator
+from qcjax.kinematics.leaves import whole_number
 
 MAX_STEPS = {"lm": 200, "lbfgs": 1000, "adam": 5000}
 MAX_STARTS = 1000

@@ -1,5 +1,6 @@
 """Numbers as pytree leaves: converted to float64, and checked wherever their values are known."""
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -52,6 +53,20 @@ def require_scalars(*trees: Any) -> None:
         raise InputError(
             "masses, alphas, L and a must be single numbers; use jax.vmap for many of them"
         )
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """A setting that must be a whole number in a range, and so cannot be traced."""
+    if is_traced(value):
+        raise InputError(f"`{name}` must be a static whole number, and cannot be traced")
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < low or (high is not None and number > high):
+        within = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise InputError(f"`{name}` must be a whole number {within}, not {value!r}")
+    return number
 
 
 def horner(coefficients: Sequence[Real], x: Real) -> Real:

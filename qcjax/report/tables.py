@@ -8,7 +8,7 @@ from typing import Any
 
 from qcjax.errors import InputError
 from qcjax.inference import Estimate, Table
-from qcjax.inference.model import unknown
+from qcjax.inference.options import unknown
 from qcjax.inference.summary import Cell, cell_text
 
 _NUMBER = re.compile(r"([+-]?[0-9]+\.?[0-9]*(?:\((?:[0-9.]+|inf|nan)\))?)(?:e([+-][0-9]+))?")

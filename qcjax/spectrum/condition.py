@@ -117,21 +117,23 @@ class Problem(NamedTuple):
         """The change of energy that moves q^2 by about one."""
         return 0.5 / jnp.sqrt((lightest_mass(self.amplitude.channels) / self.unit) ** 2 + 1)
 
-    def _loops(self, energy: Array) -> list[Loop]:
+    def loops(self, energy: Array) -> list[Loop]:
+        """The loop of each channel at a lab `energy`."""
         pairs = zip(self.amplitude.channels, self.geometry.grids, strict=True)
         evaluate: Any = tabulated if isinstance(self.geometry.grids[0], Table) else loop
         return [evaluate(energy, channel, self.L, self.a, grid) for channel, grid in pairs]
 
-    def _form(self, energy: Array) -> Form:
+    def form(self, energy: Array) -> Form:
+        """The amplitude at a lab `energy`."""
         cm_energy = self.unit * jnp.sqrt(energy**2 - (self.frame**2).sum())
         setting = Setting(cm_energy, self.unit * self.frame, self.a, self.unit, self.floor)
         return self.amplitude.form(setting, self.geometry.projections)
 
     def __call__(self, energy: Array) -> tuple[Bordered, Context]:
         """A at a lab `energy`."""
-        loops = self._loops(energy)
+        loops = self.loops(energy)
         poles = _separate(loops, _nearest(loops, self.geometry.near), self.geometry)
-        form = self._form(energy)
+        form = self.form(energy)
         return _bordered(form, poles), self._context(energy, form, poles)
 
     def with_slopes(self, energy: Array) -> tuple[Bordered, Bordered, Context]:
@@ -140,7 +142,7 @@ class Problem(NamedTuple):
         A difference makes a far smaller program than the loop's exact derivative does.
         """
         energies = energy + np.array([0.0, 1e-6]) * self.stride()
-        loops = jax.vmap(self._loops)(energies)
+        loops = jax.vmap(self.loops)(energies)
         near = _nearest(jax.tree.map(lambda x: x[0], loops), self.geometry.near)
         both = jax.vmap(lambda loops: _separate(loops, near, self.geometry))(loops)
         poles = jax.tree.map(lambda x: x[0], both)
@@ -148,7 +150,7 @@ class Problem(NamedTuple):
         slopes = poles._make([*((x[1] - x[0]) * inverse for x in both[:3]), *poles[3:]])
 
         def parts(energy: Array) -> tuple[Any, Form]:
-            form = self._form(energy)
+            form = self.form(energy)
             return form[:3], form
 
         _, change, form = jax.jvp(parts, (energy,), (jnp.ones(()),), has_aux=True)

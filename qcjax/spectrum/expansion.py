@@ -9,9 +9,7 @@ import dataclasses
 import functools
 import itertools
 import math
-import operator
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +19,7 @@ from jax import Array
 
 from qcjax.errors import InputError
 from qcjax.kinematics import Box, Channel, Dispersion
-from qcjax.kinematics.leaves import Real, is_traced, real, require_scalars
+from qcjax.kinematics.leaves import Real, is_traced, real, require_scalars, whole_number
 from qcjax.loop import f_matrix
 from qcjax.loop.accuracy import DEFAULT_ACCURACY, Accuracy
 
@@ -73,7 +71,7 @@ class Expansion(eqx.Module):
         return _sum(self, real(a0), real(r0), self._order(order))[1]
 
     def _order(self, order: int) -> int:
-        return _whole_number("`order`", order, 0, MAX_ORDER)
+        return whole_number("order", order, 0, MAX_ORDER)
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -109,15 +107,6 @@ def _sum(shell: Expansion, a0: Array, r0: Array, order: int) -> tuple[Array, Arr
     return shell.free_p2 + jnp.polyval(shift[::-1], x), jnp.polyval(energy[::-1], x)
 
 
-def _whole_number(name: str, value: Any, low: int, high: int) -> int:
-    try:
-        if low <= operator.index(value) <= high:
-            return int(value)
-    except TypeError:
-        pass
-    raise InputError(f"{name} must be a static whole number from {low} to {high}, not {value!r}")
-
-
 @functools.cache
 def _orbits(top: int) -> tuple[np.ndarray, np.ndarray]:
     """One n of each cubic orbit with n^2 <= top, and the orbit's size."""
@@ -149,10 +138,10 @@ def weak_coupling(
         raise InputError(f"the expansion is for a pair at rest, not for frame {box.frame}")
     require_scalars(hadron.mass, box)
     if isinstance(shell, Sequence | np.ndarray) and np.shape(shell) == (3,):
-        vector = sorted(abs(_whole_number("each n of a shell", i, -14, 14)) for i in shell)
+        vector = sorted(abs(whole_number("shell", i, -14, 14)) for i in shell)
     else:
         vector = None
-    square = _whole_number("N", shell if vector is None else np.dot(vector, vector), 0, MAX_SHELL)
+    square = whole_number("N", shell if vector is None else np.dot(vector, vector), 0, MAX_SHELL)
     momenta, sizes = _orbits(square + _NEIGHBOURS)
     own = (momenta**2).sum(axis=1) == square if vector is None else (momenta == vector).all(axis=1)
     if not own.any():

@@ -1,7 +1,6 @@
 """The non-interacting spectrum."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax import Array
 from qcjax.errors import InputError, NumericalError, Status
 from qcjax.kinematics import Box, Channel, Frame, as_channels
 from qcjax.kinematics.channel import require_one_system
-from qcjax.kinematics.leaves import is_traced
+from qcjax.kinematics.leaves import is_traced, whole_number
 from qcjax.symmetry import check_irrep, orbits
 
 MAX_COUNT = 200
@@ -24,13 +23,7 @@ _REORDER = 0.8  # artefacts may swap two shells whose k^2 differ by less than th
 
 def check_count(count: Any) -> int:
     """`count` as a whole number within the limit."""
-    try:
-        count = operator.index(count)
-    except TypeError:
-        raise InputError(f"`count` must be a static whole number, not {count!r}") from None
-    if not 1 <= count <= MAX_COUNT:
-        raise InputError(f"the number of levels must be from 1 to {MAX_COUNT}, not {count}")
-    return count
+    return whole_number("count", count, 1, MAX_COUNT)
 
 
 def has_states(frame: Frame, irrep: str, identical: bool) -> bool:

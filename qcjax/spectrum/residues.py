@@ -109,11 +109,11 @@ def _residues(
         x *= jnp.sqrt(-unit / (x @ slope @ x)) * jnp.where(simple, 1.0, jnp.nan)
 
         # M u, through the border, so that it is regular where K = 0.
-        regular, coupling, *_ = problem._form(energy)
+        regular, coupling, *_ = problem.form(energy)
         u = x[:n]
         inverse = regular @ u + coupling @ x[n : n + coupling.shape[1]] + 0j
         start = 0
-        for loop, projection in zip(problem._loops(energy), geometry.projections, strict=True):
+        for loop, projection in zip(problem.loops(energy), geometry.projections, strict=True):
             size = sum(projection.copies)
             root = jnp.sqrt(jnp.where(loop.pole == 0, 1.0, jnp.abs(loop.pole)))
             i_p = root * jnp.where(loop.pole > 0, 1j, jnp.where(loop.pole < 0, -1.0, 0.0))

@@ -6,7 +6,6 @@ brings in j > 0.
 """
 
 import functools
-import operator
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.special import sph_harm_y
 
 from qcjax.errors import InputError
 from qcjax.kinematics import Frame
+from qcjax.kinematics.leaves import whole_number
 from qcjax.symmetry.groups import little_group, representation
 
 Terms: TypeAlias = tuple[tuple[int, int], ...]
@@ -25,12 +25,7 @@ MAX_DEGREE = 10
 
 def waves(lmax: int, identical: bool, name: str = "lmax") -> tuple[int, ...]:
     """The values of l up to `lmax`: only even ones for identical particles."""
-    try:
-        lmax = operator.index(lmax)
-    except TypeError:
-        raise InputError(f"{name} must be a static whole number, not {lmax!r}") from None
-    if not 0 <= lmax <= MAX_DEGREE:
-        raise InputError(f"{name} must be from 0 to {MAX_DEGREE}, not {lmax}")
+    lmax = whole_number(name, lmax, 0, MAX_DEGREE)
     return tuple(range(0, lmax + 1, 2 if identical else 1))
 
 

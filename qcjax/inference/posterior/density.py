@@ -19,8 +19,8 @@ from qcjax.inference.evaluation import evaluator
 from qcjax.inference.fitting import FitResult
 from qcjax.inference.least_squares import parameter_covariance
 from qcjax.inference.likelihood import Likelihood, replaced
-from qcjax.inference.model import read_prior
 from qcjax.inference.parameters import ParameterSpace
+from qcjax.inference.priors import read_prior
 
 _NO_BOUND = 1e100
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from qcjax.inference.checks import beside_model
 from qcjax.inference.fitting import FitResult
-from qcjax.inference.model import random_generator
+from qcjax.inference.options import random_generator
 from qcjax.inference.result import ONE_SIGMA, Result
 from qcjax.inference.summary import Cell, Summary, Table, json_number
 

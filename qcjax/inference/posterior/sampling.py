@@ -14,13 +14,15 @@ from qcjax.data import Dataset
 from qcjax.errors import InputError, NumericalError
 from qcjax.inference import fitting
 from qcjax.inference.fitting import FitResult
-from qcjax.inference.model import Model, random_generator, unknown, whole_number
+from qcjax.inference.model import Model
+from qcjax.inference.options import random_generator, unknown
 from qcjax.inference.posterior import gaussian, nuts
 from qcjax.inference.posterior.checkpoint import Checkpoint
 from qcjax.inference.posterior.density import Density
 from qcjax.inference.posterior.diagnostics import MAX_R_HAT, MIN_ESS, mixing
 from qcjax.inference.posterior.result import METHODS, Posterior
 from qcjax.inference.posterior.verdicts import from_approximation, from_chains
+from qcjax.kinematics.leaves import whole_number
 from qcjax.spectrum import Accuracy
 
 TARGET_ESS = 1000

@@ -13,7 +13,7 @@ from jax import Array
 from qcjax import amplitude as amplitudes
 from qcjax.errors import InputError
 from qcjax.inference import FitResult, Point, Result
-from qcjax.inference.model import unknown
+from qcjax.inference.options import unknown
 from qcjax.report.fitted import fit_of, linearised
 from qcjax.report.plot import style
 from qcjax.report.plot.curves import chosen_wave

@@ -11,7 +11,7 @@ from jax import Array
 
 from qcjax.errors import InputError
 from qcjax.inference import Point, Posterior, ResampleResult, Result
-from qcjax.inference.model import unknown
+from qcjax.inference.options import unknown
 from qcjax.report.plot import style
 from qcjax.report.plot.style import COLOURS, GREY, INK, Look, NothingToPlot
 

@@ -11,7 +11,7 @@ from qcjax.errors import InputError
 from qcjax.inference import FitResult, Result
 from qcjax.inference.evaluation import prediction
 from qcjax.inference.likelihood import replaced
-from qcjax.inference.model import unknown
+from qcjax.inference.options import unknown
 from qcjax.kinematics.box import as_frame
 from qcjax.report.fitted import fit_of, linearised
 from qcjax.report.plot import style

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from qcjax.data import Dataset
 from qcjax.errors import InputError
 from qcjax.inference import Band, Result
-from qcjax.inference.model import unknown
+from qcjax.inference.options import unknown
 from qcjax.inference.summary import cell_text
 from qcjax.report.tables import GREEK, latex_text
 
