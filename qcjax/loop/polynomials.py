@@ -30,7 +30,7 @@ def _product(monomials: Sequence[Powers], k: Vector, rows: Array, coefficients: 
     values = [
         functools.reduce(operator.mul, [x**p for x, p in zip(k, powers, strict=True) if p])
         if any(powers)
-        else jnp.ones_like(k[0])
+        else k[0] ** 0  # batched like the others, or vmap would transpose the stack
         for powers in monomials
     ]
     return (jnp.tensordot(coefficients, jnp.stack(values), axes=1) * rows[:, None]).sum(axis=0)
