@@ -106,17 +106,14 @@ def loop(energy: Array, channel: Channel, L: Array, a: Array, grid: Grid) -> Loo
         t, slope, w_shell, found = _crossings(line, pole, x, paces)
         k = D.boosted([centre[i] + t * step[i] for i in range(3)], w_shell)
         on_shells = basis_functions(k, grid.ray_rows[:, :, None], grid)
-        on_shells = on_shells.reshape(len(on_shells), -1)
         measure = t * t / (slope * (2 * jnp.pi * jnp.sqrt(x)))
+        integral, density = _on_surfaces(on_shells, measure, weights, on_pole)
         # Below threshold R is extrapolated, which a singularity on the way would make wild.
         tame = jnp.abs((measure * on_pole).sum(axis=1)) < _WILD * measure[:, 0]
         usable &= found & ((fixed >= 0) | tame.all())
         below = stop_gradient(jnp.minimum(D.continuum_pole, 0.0))[None]
         infinite_volume = _isotropic(below, jnp.sqrt(-below), grid)
-        integral = jnp.where(
-            usable, _outer(on_shells, (measure * weights).ravel()), infinite_volume
-        )
-        density = _outer(on_shells, (measure * on_pole).ravel())
+        integral = jnp.where(usable, integral, infinite_volume)
         inside &= usable
         pole = jnp.where(usable, pole, D.continuum_pole)
 
@@ -211,3 +208,11 @@ def _outer(vectors: Array, weights: Array) -> Array:
     if len(vectors) == 1:
         return (vectors * vectors * weights).sum().reshape(1, 1)
     return (vectors * weights) @ vectors.T
+
+
+def _on_surfaces(vectors: Array, measure: Array, *radial: Array) -> list[Array]:
+    """The sum of vectors vectors^T measure over [rays, nodes], with each set of radial weights."""
+    if len(vectors) == 1:
+        return [_outer(vectors.reshape(1, -1), (measure * each).ravel()) for each in radial]
+    surfaces = jnp.einsum("irs,jrs->sij", vectors, vectors * measure)
+    return [jnp.tensordot(each, surfaces, axes=1) for each in radial]
