@@ -67,8 +67,8 @@ def _part(table: Section, folder: Path, listed: Listed, regulators: dict[str, fl
         try:
             # The table's own sizes come first, so that they are compared with the config's.
             return read_table(folder=folder, **options)
-        except InputError:
-            if not sizes or "L_over_a" in options:
+        except InputError as error:
+            if not sizes or "has no L_over_a column" not in str(error):
                 raise
         try:
             return read_table(folder=folder, L_over_a=sizes, **options)

@@ -15,7 +15,7 @@ from qcjax.config.waves import Wave, channels_with, read_waves
 from qcjax.data import Ensemble
 from qcjax.data.notation import shorten, suggest
 from qcjax.inference import Model
-from qcjax.inference.model import LIMITS, PER_INVERSE_FM, Names
+from qcjax.inference.model import ANISOTROPY, LIMITS, PER_INVERSE_FM, Names
 from qcjax.kinematics import Channel
 
 SYSTEMS = ("lattice", *PER_INVERSE_FM)
@@ -55,8 +55,20 @@ def read_model(root: Section, ensembles: Iterable[Ensemble], variant: str | None
         if variant is None or name in changes(root, variant).table("parameters"):
             raise root.table("parameters").error("nothing uses it; use it or remove it", name)
         del parameters[name]
+    _check_anisotropy(root, scope)
     masses = {name: hadron.source for name, hadron in hadrons.items() if hadron.source}
     return Model(function, parameters, units=units, masses=masses, derived=derived, **limits)
+
+
+def _check_anisotropy(root: Section, scope: Scope) -> None:
+    """Refuse an anisotropy under another name, which would leave the lattice isotropic."""
+    if ANISOTROPY in (*scope.parameters, *scope.constants):
+        return
+    for name in scope.constants:
+        if name not in scope.used and spelling(name) in (ANISOTROPY, "ξ", "anisotropy"):
+            raise root.error(
+                f"nothing uses the constant {name!r}; if it is a_s/a_t, name it {ANISOTROPY}"
+            )
 
 
 def _phi4(

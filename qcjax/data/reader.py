@@ -161,6 +161,8 @@ def read_table(
             rows.setdefault(entry.observation.ensemble, []).append(entry.row)
         ensembles = [meaning.describe_ensemble(name, rows[name]) for name in rows]
         extras = _extras(meaning, rows, masses or {}, anisotropy, sampled=samples is not None)
+        if anisotropy is None and "xi" not in constants:
+            _note_unread_anisotropy(meaning)
         if samples is not None:
             attachment = Attachment(samples, "samples", meaning, stores)
             data = attachment.sampled(entries + extras, resampling, full_sample)
@@ -241,6 +243,15 @@ def _extras(
             number = None if sampled else _repeated_number(columns, key, members)
             entries.append(Entry(observation, members[0], key, number, extra=True))
     return entries
+
+
+def _note_unread_anisotropy(columns: Columns) -> None:
+    for name in columns.roles.header:
+        if fold(name) in ("xi", "ξ", "anisotropy"):
+            columns.notes.append(
+                f"{columns.table.name}: column {name!r} was not read. If it is a_s/a_t, set "
+                f"constants = {{xi = {name!r}}}; without any xi, the lattice is isotropic."
+            )
 
 
 def _repeated_number(columns: Columns, name: str, rows: list[int]) -> Number:

@@ -55,6 +55,9 @@ def load(tmp_path_factory):
     folder = tmp_path_factory.mktemp("config")
     (folder / "levels.csv").write_text(TABLE)
     (folder / "sized.csv").write_text("ensemble,L,frame,irrep,level,aE\nA,24,000,A1g,0,0.403(1)\n")
+    (folder / "mixed.csv").write_text(
+        "ensemble,L,frame,irrep,level,aE\nA,32,000,A1g,0,0.403(1)\nA,24,000,A1g,1,0.66(1)\n"
+    )
     (folder / "bare.csv").write_text("frame,irrep,level,aE\n000,A1g,1,0.56(1)\n")
 
     def load(old="", new="", *, more="", encoding="utf-8", variant=None, text=CONFIG):
@@ -250,6 +253,8 @@ def test_numpyro_priors_take_their_arguments_in_numpyro_order():
         ("[0, inf]", "[1, 0]", "lower bound"),
         ('"B.1" = { L', "B.1 = { L", 'in quotes, as "B.1"'),
         ("levels.csv", "sized.csv", "L_over_a = 32 here, but 24.0 in the data"),
+        ("levels.csv", "mixed.csv", "line 3.*24.0 differs from 32.0"),
+        ("am = 0.2", "am = 0.2, anisotropy = 3.5", "'anisotropy'; if it is a_s/a_t, name it xi"),
         ("levels.csv", "absent.csv", "does not exist"),
         ('levels.csv"', 'bare.csv"\nfirst_level = 0', "no ensemble column"),
         ("[data]", "[fit]\nstarts = 0\n[data]", "fit.starts: expected a whole number"),
@@ -266,6 +271,12 @@ def test_mistakes_are_named_with_their_place(load, old, new, message):
     with pytest.raises(InputError, match=message) as caught:
         load(old, new)
     assert "c.toml" in str(caught.value)
+
+
+def test_an_anisotropy_column_that_is_not_read_gets_a_note():
+    table = {"L": [32], "xi": [3.5], "frame": ["000"], "irrep": ["A1g"], "n": [0], "E": ["0.4(1)"]}
+    assert "column 'xi' was not read" in qc.read_table(table).notes[0]
+    assert not qc.read_table(table, constants=["xi"]).notes
 
 
 ODD_VALUES = ["1", "-1.5", "inf", "true", "false", '""', '"a"', "[]", "[[1]]", "{}", "{ x = {} }"]
