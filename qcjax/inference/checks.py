@@ -190,6 +190,7 @@ def inspect(model: Model, data: Dataset, rows: Rows, theory: Theory) -> DataChec
         warnings += _range_warnings(levels, cm[at], limits)
         warnings += _index_warnings(levels, lab[at], _SIGMAS * (data.errors * unit)[at], free)
         warnings += _frame_warnings(levels, lab[at], p2, free)
+        warnings += _exchange_warnings(levels, theory.amplitude)
     return DataCheck(
         data=data,
         lab_energy=lab,
@@ -246,6 +247,25 @@ def _index_warnings(
     if n.min() > 0:
         warnings.append("No irrep has a level 0. Levels count from 0: do these count from 1?")
     return warnings
+
+
+def _exchange_warnings(levels: list[Observation], amplitude: Any) -> list[str]:
+    """Equal hadrons in odd waves alone are likely an antisymmetric state, which no channel is."""
+    twins = any(
+        not pair.identical
+        and np.array_equal(pair.first.mass, pair.second.mass)
+        and all(l % 2 for l, _ in terms)
+        and len(terms) > 0
+        for pair, terms in zip(amplitude.channels, amplitude.terms, strict=True)
+    )
+    doubtful = [row for row in levels if any(row.frame) and row.level]
+    if not (twins and doubtful):
+        return []
+    return [
+        "For two hadrons of one mass, the level indices also count the symmetric states, which odd "
+        "waves leave on their free energies. If the data lack those, as for pions with isospin 1, "
+        f"leave gaps for them in the indices, or use the determinant objective: {listed(doubtful)}."
+    ]
 
 
 def _frame_warnings(

@@ -41,6 +41,8 @@ class Box(eqx.Module):
     def __check_init__(self) -> None:
         require("L", self.L, lambda length: length > 0, "positive")
         require("a", self.a, lambda spacing: spacing >= 0, "zero or positive")
+        if not is_traced(self.L):
+            require("a", self.a, lambda spacing: spacing < self.L, "smaller than L")
 
     @property
     def momentum(self) -> Array:

@@ -1,7 +1,6 @@
 """Single-hadron energies on the lattice, Omega(k)."""
 
 import abc
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -9,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from qcjax.errors import InputError
-from qcjax.kinematics.leaves import Real, UserFunction, horner, is_traced, is_zero, real, require
+from qcjax.kinematics.leaves import Real, UserFunction, is_traced, is_zero, real, require
 
 Vector: TypeAlias = Sequence[Real]
 """Three components that broadcast against each other. Kept apart, they fuse into faster code."""
@@ -121,24 +121,20 @@ class LatticeBoson(Dispersion):
     """
 
     def energy_squared(self, k: Vector, a: Real) -> Array:
-        def chord(function: Callable[[Array], Array], series: list[float], p: Real) -> Array:
-            return p**2 * _squared_ratio(function, series, (a * p / 2) ** 2)
+        # One array in place of three makes a smaller program, which matters for Hessians.
+        *components, _ = jnp.broadcast_arrays(*k, a)
+        momenta, m2 = jnp.stack(components), self.mass**2
+        # Next to a = 0 a series takes over, which has the derivatives in a there.
+        fine = a**2 * (m2 + (abs(stop_gradient(momenta)) ** 2).sum(axis=0)) < 1e-5
+        half = jnp.where(a**2 * m2 < 1e-20, 1 / self.mass, a) / 2
+        chords = jnp.sinh(half * self.mass) ** 2 + (jnp.sin(half * momenta) ** 2).sum(axis=0)
+        closed = (jnp.arcsinh(jnp.sqrt(chords)) / half) ** 2
 
-        total = chord(jnp.sinh, _SINH, self.mass) + sum(chord(jnp.sin, _SIN, p) for p in k)
-        return total * _squared_ratio(jnp.arcsinh, _ARCSINH, a**2 * total / 4)
+        def chord(p2: Real) -> Real:
+            return p2 * (1 - a**2 * p2 * (1 / 12 - a**2 * p2 / 360))
 
-
-# Taylor coefficients of (f(x)/x)^2 in x^2.
-_SINH = [2 ** (2 * n + 1) / math.factorial(2 * n + 2) for n in range(8)]
-_SIN = [(-1) ** n * c for n, c in enumerate(_SINH)]
-_ARCSINH = [math.factorial(n) ** 2 * c for n, c in enumerate(_SIN)]
-
-
-def _squared_ratio(function: Callable[[Array], Array], series: list[float], x2: Real) -> Array:
-    """(function(x)/x)^2 from x^2, with all its derivatives at x = 0."""
-    small = x2 < 1e-2
-    safe = jnp.where(small, 1.0, x2)
-    return jnp.where(small, horner(series, x2), function(jnp.sqrt(safe)) ** 2 / safe)
+        total = chord(momenta**2).sum(axis=0) - chord(-m2)
+        return jnp.where(fine, total * (1 - a**2 * total * (1 / 12 - a**2 * total / 90)), closed)
 
 
 class CustomDispersion(Dispersion):

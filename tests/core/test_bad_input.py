@@ -32,6 +32,7 @@ def steep(alpha):
         (lambda: qc.EffectiveRange(np.nan), "finite"),
         (lambda: qc.Symanzik(-1.0), "positive"),
         (lambda: qc.Box(5.0, -0.1), "zero or positive"),
+        (lambda: qc.Box(0.1, 5.0), "smaller than L"),
         (lambda: qc.Box(5.0, frame=(0, 0.5, 0)), "whole numbers"),
         (lambda: qc.Box(5.0, frame=(0, 0, 99)), "limit"),
         (lambda: qc.Channel(qc.Symanzik(1.0), qc.Symanzik(1.1), identical=True), "same mass"),

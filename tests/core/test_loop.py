@@ -1,5 +1,7 @@
 """F_a against other methods, identities and limits."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -149,3 +151,15 @@ def test_fewer_digits_cost_accuracy_and_say_so():
     missed = float(jnp.abs(rough.value - best)[0, 0])
     assert 1e-10 < missed < 1e-5
     assert missed < 3 * rough.error
+
+
+@pytest.mark.parametrize("a", [0.0, 1e-9, 1e-3, 1.2e-3, 1.3e-3, 0.02])
+def test_the_lattice_boson_is_smooth_in_the_spacing_down_to_zero(a):
+    k, symanzik = (0.5, -1.0, 2.0), qc.Symanzik(1.0, -1 / 12, -1 / 12, -1 / 6)
+    exact = functools.partial(qc.LatticeBoson(1.0).energy_squared, k)
+    assert exact(a) == pytest.approx(symanzik.energy_squared(k, a), abs=5 * a**4 + 1e-14)
+    curvature = jax.grad(jax.grad(exact))(a)
+    assert curvature == pytest.approx(2 * symanzik.artefact(k), abs=60 * a**2 + 1e-12)
+    if a > 1e-4:
+        chords = np.sinh(a / 2) ** 2 + np.sum(np.sin(a * np.array(k) / 2) ** 2)
+        assert exact(a) == pytest.approx((2 / a * np.arcsinh(np.sqrt(chords))) ** 2, rel=4e-15)
